@@ -1,0 +1,1 @@
+"""Streaming identification of linear parameter-varying state-space models."""
