@@ -1,1 +1,26 @@
 """Streaming identification of linear parameter-varying state-space models."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import DataError, LpvstreamError
+
+if TYPE_CHECKING:
+    from ._identify import identify
+    from ._model import Model
+    from ._streaming import StreamingIdentifier
+
+__all__ = ["DataError", "LpvstreamError", "Model", "StreamingIdentifier", "identify"]
+
+# Loaded on first use, so that the command line starts without Numba.
+_MODULES = {"Model": "._model", "StreamingIdentifier": "._streaming", "identify": "._identify"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,137 @@
+"""Self-scheduled expressions as code that kernels can run on the model's own output."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._expressions import Op, Reference
+from .._signals import Signals
+from .jit import kernel
+from .scaling import Scaling
+
+_NUMBER, _LEAF = -1, -2
+
+
+class Program(NamedTuple):
+    code: np.ndarray  # (steps,): an Op, _NUMBER or _LEAF
+    operands: np.ndarray  # (steps,): the number, or the leaf's position
+    spans: np.ndarray  # (expressions, 3): position in p, first step, end
+    leaves: np.ndarray  # (leaves, 2): the output's position or -1, and the delay
+    centre: np.ndarray  # of [u, y, p]: expressions work in the user's units
+    scale: np.ndarray
+
+
+def assemble(signals: Signals, scaling: Scaling) -> Program:
+    code: list[int] = []
+    operands: list[float] = []
+    spans = []
+    for i in signals.self_scheduled:
+        postfix = signals.expressions[i].postfix
+        spans.append((i, len(code), len(code) + len(postfix)))
+        for step in postfix:
+            if isinstance(step, Reference):
+                code.append(_LEAF)
+                operands.append(signals.leaves.index(step))
+            else:
+                code.append(step if isinstance(step, Op) else _NUMBER)
+                operands.append(step)
+    outputs = signals.outputs
+    leaves = [(outputs.index(name) if name in outputs else -1, delay) for name, delay in signals.leaves]
+    return Program(
+        np.array(code, np.int64),
+        np.array(operands, float),
+        np.array(spans, np.int64).reshape(-1, 3),
+        np.array(leaves, np.int64).reshape(-1, 2),
+        scaling.centre.copy(),
+        scaling.scale.copy(),
+    )
+
+
+@kernel
+def evaluate(
+    code: np.ndarray,
+    operands: np.ndarray,
+    first: int,
+    end: int,
+    leaves: np.ndarray,
+    seed: int,
+    stack: np.ndarray,
+) -> tuple[float, float]:
+    """The value of code[first:end], and its derivative by leaves[seed]. stack: (steps, 2) of scratch."""
+    top = -1
+    for step in range(first, end):
+        op = code[step]
+        if op == _NUMBER:
+            top += 1
+            value, slope = operands[step], 0.0
+        elif op == _LEAF:
+            top += 1
+            value, slope = leaves[int(operands[step])], 1.0 if int(operands[step]) == seed else 0.0
+        elif op < Op.ADD.value:
+            value, slope = _unary(op, stack[top, 0])
+            slope = slope * stack[top, 1] if stack[top, 1] != 0 else 0.0
+        else:
+            top -= 1
+            value, slope = _binary(op, stack[top, 0], stack[top, 1], stack[top + 1, 0], stack[top + 1, 1])
+        stack[top, 0], stack[top, 1] = value, slope
+    return stack[0, 0], stack[0, 1] if math.isfinite(stack[0, 1]) else 0.0
+
+
+@kernel
+def _unary(op: int, a: float) -> tuple[float, float]:
+    """f(a) and f'(a)."""
+    if op == Op.NEGATIVE.value:
+        return -a, -1.0
+    if op == Op.ABS.value:
+        return abs(a), np.sign(a)
+    if op == Op.SIGN.value:
+        return np.sign(a), 0.0
+    if op == Op.SQRT.value:
+        return np.sqrt(a), 0.5 / np.sqrt(a)
+    if op == Op.EXP.value:
+        return np.exp(a), np.exp(a)
+    if op == Op.LOG.value:
+        return np.log(a), 1 / a
+    if op == Op.LOG10.value:
+        return np.log10(a), 1 / (a * math.log(10))
+    if op == Op.SIN.value:
+        return np.sin(a), np.cos(a)
+    if op == Op.COS.value:
+        return np.cos(a), -np.sin(a)
+    if op == Op.TAN.value:
+        return np.tan(a), 1 / np.cos(a) ** 2
+    if op == Op.ARCSIN.value:
+        return np.arcsin(a), 1 / np.sqrt(1 - a * a)
+    if op == Op.ARCCOS.value:
+        return np.arccos(a), -1 / np.sqrt(1 - a * a)
+    if op == Op.ARCTAN.value:
+        return np.arctan(a), 1 / (1 + a * a)
+    if op == Op.SINH.value:
+        return np.sinh(a), np.cosh(a)
+    if op == Op.COSH.value:
+        return np.cosh(a), np.sinh(a)
+    return np.tanh(a), 1 - np.tanh(a) ** 2
+
+
+@kernel
+def _binary(op: int, a: float, da: float, b: float, db: float) -> tuple[float, float]:
+    """f(a, b) and its total derivative."""
+    if op == Op.ADD.value:
+        return a + b, da + db
+    if op == Op.SUBTRACT.value:
+        return a - b, da - db
+    if op == Op.MULTIPLY.value:
+        return a * b, da * b + a * db
+    if op == Op.DIVIDE.value:
+        return a / b, (da - a / b * db) / b
+    if op == Op.POWER.value:
+        if b == 2 and db == 0:
+            return a * a, 2 * a * da
+        by_base = b * a ** (b - 1) * da if da != 0 else 0.0
+        return a**b, by_base + (a**b * np.log(a) * db if db != 0 else 0.0)
+    if op == Op.MINIMUM.value:
+        return (b, db) if b < a else (a, da)
+    if op == Op.MAXIMUM.value:
+        return (b, db) if b > a else (a, da)
+    return np.arctan2(a, b), (da * b - a * db) / (a * a + b * b)

@@ -1,0 +1,110 @@
+"""Usable samples in segments, and runs of a system along them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._signals import Signals
+from .program import Program, assemble
+from .recursion import run_segments
+from .scaling import Scaling
+from .system import System
+
+
+def segment_bounds(kept: np.ndarray) -> np.ndarray:
+    """Where the runs of True in `kept` start, and where the last ends, counted in kept samples."""
+    starts = kept & ~np.concatenate([[False], kept[:-1]])
+    return np.append(np.flatnonzero(starts[kept]), np.count_nonzero(kept))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Finite rows in the units of `scaling`. Segment k is rows[bounds[k]:bounds[k + 1]]."""
+
+    signals: Signals
+    rows: np.ndarray
+    bounds: np.ndarray
+    scaling: Scaling
+    weights: np.ndarray
+
+    @classmethod
+    def from_rows(cls, signals: Signals, rows: np.ndarray) -> "Samples":
+        """In the user's units, with equal weights and a new segment after each gap."""
+        usable = np.isfinite(rows).all(axis=1)
+        kept = np.ascontiguousarray(rows[usable])
+        scaling = Scaling.identity(sum(signals.sizes))
+        return cls(signals, kept, segment_bounds(usable), scaling, np.ones(len(kept)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def u(self) -> np.ndarray:
+        return self.signals.split(self.rows)[0]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.signals.split(self.rows)[1]
+
+    @property
+    def p(self) -> np.ndarray:
+        return self.signals.split(self.rows)[2]
+
+    @property
+    def values(self) -> np.ndarray:
+        """[u, y, p]"""
+        return self.rows[:, : sum(self.signals.sizes)]
+
+    @property
+    def n_segments(self) -> int:
+        return len(self.bounds) - 1
+
+    @cached_property
+    def age(self) -> np.ndarray:
+        """For each sample, how many precede it in its segment."""
+        return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+    @cached_property
+    def program(self) -> Program:
+        return assemble(self.signals, self.scaling)
+
+    def scaled(self, scaling: Scaling) -> "Samples":
+        """These samples in other units."""
+        old = self.scaling
+        step = Scaling((scaling.centre - old.centre) / old.scale, scaling.scale / old.scale)
+        return replace(self, rows=step.apply(self.rows), scaling=scaling)
+
+    def where(self, kept: np.ndarray) -> "Samples":
+        """The samples that `kept` marks, with a new segment after each that it does not."""
+        if kept.all():
+            return self
+        starts = kept & ((self.age == 0) | ~np.concatenate([[False], kept[:-1]]))
+        bounds = np.append(np.flatnonzero(starts[kept]), np.count_nonzero(kept))
+        return replace(self, rows=self.rows[kept], bounds=bounds, weights=self.weights[kept])
+
+    def run(
+        self,
+        system: System,
+        measured: int | None = None,
+        initial: np.ndarray | None = None,
+        states: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """yhat, (samples, n_y): predicted for the first `measured` samples of each segment, then simulated.
+
+        measured: None predicts throughout. initial: (segments, n), or zero. states: (samples, n), is filled.
+        """
+        outputs = np.empty((len(self), system.n_outputs))
+        run_segments(
+            np.require(system.theta, float, "CW"),
+            self.program,
+            self.rows,
+            self.bounds,
+            np.zeros((self.n_segments, system.order))
+            if initial is None
+            else np.require(initial, float, "CW"),
+            len(self) if measured is None else int(measured),
+            outputs,
+            np.empty((0, system.order)) if states is None else states,
+        )
+        return outputs

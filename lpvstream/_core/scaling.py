@@ -1,0 +1,55 @@
+"""Standard units inside, the user's units outside."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """standard = (user - centre) / scale, for the columns [u, y, p]. The state is not scaled."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Scaling":
+        """Zero mean and unit variance for finite (samples, columns). A constant column keeps its size."""
+        columns = np.ascontiguousarray(values.T)
+        centre, spread = columns.mean(axis=1), columns.std(axis=1)
+        size = np.where(centre == 0, 1.0, np.abs(centre))
+        return cls(centre, np.where(spread > 1e-13 * np.abs(centre), spread, size))
+
+    @classmethod
+    def identity(cls, columns: int) -> "Scaling":
+        return cls(np.zeros(columns), np.ones(columns))
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        """A standardised copy. Columns after [u, y, p] stay as they are."""
+        extra = rows.shape[1] - len(self.scale)
+        standard = np.subtract(rows, np.append(self.centre, np.zeros(extra)), order="C")
+        standard /= np.append(self.scale, np.ones(extra))
+        return standard
+
+    def inverse(self) -> "Scaling":
+        return Scaling(-self.centre / self.scale, 1 / self.scale)
+
+    def to_standard(self, system: System) -> System:
+        """The system that relates standardised signals as `system` relates the user's."""
+        n, nu, ny = system.order, system.n_inputs, system.n_outputs
+        u, y, p = slice(nu), slice(nu, nu + ny), slice(nu + ny, None)
+        new = system.copy()
+        theta = new.theta
+        theta[0] += np.tensordot(self.centre[p], theta[1:], 1)
+        theta[1:] *= self.scale[p, None, None]
+        theta[:, :, n + nu] += theta[:, :, n : n + nu] @ self.centre[u]
+        theta[:, :, n : n + nu] *= self.scale[u]
+        theta[:, :, n + nu + 1 :] *= self.scale[y]
+        new["output_offset"][0] -= self.centre[y]
+        theta[:, n:] /= self.scale[y, None]
+        return new
+
+    def to_user(self, system: System) -> System:
+        return self.inverse().to_standard(system)

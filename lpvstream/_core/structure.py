@@ -1,0 +1,59 @@
+"""Which entries of the matrices are parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._options import MATRICES
+from .system import System
+
+Term = tuple[str, int]  # a matrix, and a position in psi = [1, p]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The terms that are not held at zero, and which offsets exist in the user's units."""
+
+    terms: frozenset[Term]
+    offsets: str
+
+    @classmethod
+    def allowing(cls, dependence: Mapping[str, Sequence[int]], offsets: str) -> "Structure":
+        varying = {(matrix, i + 1) for matrix in MATRICES for i in dependence[matrix]}
+        return cls(frozenset(varying | {(matrix, 0) for matrix in MATRICES}), offsets)
+
+    @classmethod
+    def of(cls, system: System) -> "Structure":
+        """The smallest structure that holds `system`."""
+        terms = {(m, i) for m in MATRICES for i, term in enumerate(system[m]) if term.any()}
+        offsets = system.theta[:, :, system.order + system.n_inputs]
+        kind = "varying" if offsets[1:].any() else "constant" if offsets.any() else "none"
+        return cls(frozenset(terms | {(matrix, 0) for matrix, _ in terms}), kind)
+
+    def without(self, terms: frozenset[Term]) -> "Structure":
+        return replace(self, terms=self.terms - terms)
+
+    def terms_of(self, matrices: str) -> frozenset[Term]:
+        return frozenset(term for term in self.terms if term[0] in matrices)
+
+    def mask(self, system: System) -> np.ndarray:
+        """True for the parameters among system.theta. `np.argwhere` of it is the kernels' `free`."""
+        mask = np.zeros(system.theta.shape, bool)
+        for matrix, i in self.terms:
+            mask[system.places[matrix]][i] = True
+        bases = {"none": 0, "constant": 1, "varying": None}[self.offsets]
+        mask[:bases, :, system.order + system.n_inputs] = True
+        return mask
+
+    def describe(self, scheduling: Sequence[str]) -> dict[str, Any]:
+        """As a snapshot's `structure` has it."""
+        return {
+            "varying": {
+                matrix: [text for i, text in enumerate(scheduling, 1) if (matrix, i) in self.terms]
+                for matrix in MATRICES
+            },
+            "zero": "".join(matrix for matrix in MATRICES if not self.terms_of(matrix)),
+            "offsets": self.offsets,
+        }

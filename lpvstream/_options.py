@@ -1,0 +1,106 @@
+"""The estimator's options. Whatever is None is chosen from the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from ._errors import LpvstreamError, suggestion
+
+OPEN_LOOP_METHODS = ("cca", "hk-ol", "n4sid", "p-cca")
+METHODS = (*OPEN_LOOP_METHODS, "ss-arx", "hk-cl", "pbsid", "p-ss-arx", "pbsid-opt")
+MATRICES = "ABCDK"
+OFFSETS = ("none", "constant", "varying")
+CRITERIA = ("prediction", "simulation")
+_LARGEST = {"order": 100, "past": 500, "future": 500, "degree": 1000}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str | None = None
+    order: int | None = None
+    past: int | None = None
+    future: int | None = None
+    degree: int | Literal["full"] | None = None
+    constant: str | None = None
+    depends: Mapping[str, Sequence[str]] | None = None
+    offsets: str | None = None
+    refine: bool | str = True
+    order_criterion: str | None = None
+    forgetting: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("method", self.method, METHODS)
+        _check_choice("offsets", self.offsets, OFFSETS)
+        _check_choice("order_criterion", self.order_criterion, ("aic", "bic"))
+        if self.refine is None:
+            object.__setattr__(self, "refine", True)
+        if not isinstance(self.refine, bool):
+            _check_choice("refine", self.refine, CRITERIA)
+        for name, largest in _LARGEST.items():
+            value = getattr(self, name)
+            if value is not None and (name, value) != ("degree", "full"):
+                object.__setattr__(self, name, whole_number(name, value, int(name != "degree"), largest))
+        if self.past and self.future and self.future > self.past:
+            raise LpvstreamError(f"future ({self.future}) may not exceed past ({self.past}).")
+        if self.forgetting is not None and not (
+            isinstance(self.forgetting, Real) and 0.9 <= float(self.forgetting) < 1
+        ):
+            raise LpvstreamError(
+                f"forgetting must be at least 0.9 and below 1, such as 0.9995, not {self.forgetting!r}."
+            )
+        self._check_dependence()
+
+    def _check_dependence(self) -> None:
+        if self.constant is not None and not (
+            isinstance(self.constant, str) and set(self.constant) <= set(MATRICES)
+        ):
+            raise LpvstreamError(
+                f'constant must be letters from "{MATRICES}", such as "CD", not {self.constant!r}.'
+            )
+        if self.depends is None:
+            return
+        if not isinstance(self.depends, Mapping) or not all(
+            isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
+            for texts in self.depends.values()
+        ):
+            raise LpvstreamError('depends must map matrices to lists of expressions, such as A = ["soc"].')
+        for matrix, texts in self.depends.items():
+            _check_choice("a key of depends", matrix, tuple(MATRICES))
+            if texts and matrix in (self.constant or ""):
+                raise LpvstreamError(f"{matrix} is in both constant and depends. Leave it out of one.")
+        object.__setattr__(self, "depends", {key: tuple(texts) for key, texts in self.depends.items()})
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "Options":
+        for name in values:
+            if name not in OPTION_NAMES:
+                raise LpvstreamError(f"There is no option {name!r}. {suggestion(name, OPTION_NAMES)}")
+        return cls(**values)
+
+    def dependence(self, scheduling: Sequence[str]) -> dict[str, tuple[int, ...]]:
+        """For each matrix, the positions of the expressions that it may depend on."""
+        allowed = {}
+        for matrix in MATRICES:
+            texts = () if matrix in (self.constant or "") else (self.depends or {}).get(matrix, scheduling)
+            for text in texts:
+                if text not in scheduling:
+                    raise LpvstreamError(
+                        f"depends: {text!r} is not a scheduling expression. {suggestion(text, scheduling)}"
+                    )
+            allowed[matrix] = tuple(i for i, text in enumerate(scheduling) if text in texts)
+        return allowed
+
+
+OPTION_NAMES = tuple(field.name for field in fields(Options))
+
+
+def whole_number(name: str, value: Any, smallest: int, largest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not smallest <= int(value) <= largest:
+        raise LpvstreamError(f"{name} must be a whole number from {smallest} to {largest:,}, not {value!r}.")
+    return int(value)
+
+
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
+        raise LpvstreamError(f"{name} cannot be {value!r}. {suggestion(str(value), choices)}")
