@@ -1,0 +1,86 @@
+"""One word and one sentence for how a plant is doing."""
+
+from typing import NamedTuple
+
+from lpvstream_services.dashboard.messages import Json
+from lpvstream_services.dashboard.plant import Plant
+
+# Worst first: the order of the fleet page.
+CONDITIONS = ("alarm", "offline", "stale", "warning", "held", "waiting", "warming", "calibrating", "ok")
+
+
+class Condition(NamedTuple):
+    name: str
+    explanation: str
+
+
+def assess(plant: Plant, service_online: bool, now: float) -> Condition:
+    """The worst condition that holds. An alarm stays on top when its plant falls silent."""
+    status, drift = plant.status or {}, plant.drift or {}
+    outage = _outage(plant, service_online, now)
+    if drift.get("state") == "alarm":
+        return Condition("alarm", describe_change(drift) + (f" {outage.explanation}" if outage else ""))
+    if outage:
+        return outage
+    if drift.get("state") == "warning":
+        return Condition(
+            "warning", "The plant may have changed. The evidence is not yet enough for an alarm."
+        )
+    reason = _sentence(status.get("reason"))
+    if plant.fit is None:
+        if not status.get("accepted"):
+            return Condition("waiting", reason or "No sample has arrived yet.")
+        return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")
+    if reason:
+        return Condition("held", f"The current model stays. {reason}")
+    if drift.get("state") != "ok":
+        return Condition("calibrating", _calibration(status))
+    if drift["out_of_range"]:
+        expressions = ", ".join(drift["out_of_range"])
+        return Condition(
+            "ok", f"Operating outside the reference's range of {expressions}. That is not drift."
+        )
+    return Condition("ok", "Behaves like its reference model.")
+
+
+def describe_change(drift: Json) -> str:
+    """The cause of a drift alarm in plain words."""
+    channel, size = drift["channel"], drift["size"]
+    of = f" of {channel}" if channel else ""
+    match drift["cause"]:
+        case "gain":
+            return f"The gain{of} changed" + (f" by {size:+.1%}." if size else ".")
+        case "offset":
+            return f"The offset{of} changed" + (f" by {size:+.3g}." if size else ".")
+        case "noise":
+            return f"The noise{of} changed."
+        case "dynamics":
+            return "The dynamics changed."
+    return "The plant changed."
+
+
+def _outage(plant: Plant, service_online: bool, now: float) -> Condition | None:
+    if not service_online:
+        return Condition("offline", "Its service is offline; this is the last known state.")
+    if plant.is_stale(now):
+        return Condition("stale", f"No sample for {_duration(plant.silence(now) or 0.0)}.")
+    return None
+
+
+def _calibration(status: Json) -> str:
+    filled, window = status.get("filled"), status.get("window")
+    if filled is not None and window and filled < window:
+        return f"Drift tests start on a full window: {filled:,.0f} of {window:,.0f} samples."
+    return "Learning the drift thresholds from healthy data."
+
+
+def _sentence(words: str | None) -> str:
+    # The first letter keeps its case, since it may start a channel's name.
+    return words.rstrip(".") + "." if words else ""
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"

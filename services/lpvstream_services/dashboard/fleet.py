@@ -1,0 +1,67 @@
+"""Every plant and service that the published topics tell of."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from lpvstream_services.dashboard import messages
+from lpvstream_services.dashboard.condition import Condition, assess
+from lpvstream_services.dashboard.plant import TOPICS, Plant
+
+_log = logging.getLogger(__name__)
+
+_ROOT = "lpvstream"
+_SERVICES = "_service"
+
+# Never `samples`: the dashboard of a large fleet would receive all of its data.
+SUBSCRIPTIONS = (f"{_ROOT}/{_SERVICES}/+", *(f"{_ROOT}/+/{topic}" for topic in TOPICS))
+
+
+class Fleet:
+    """Feed it messages from the event loop that serves the pages. `clock` gives Unix time."""
+
+    def __init__(self, clock: Callable[[], float] = time.time) -> None:
+        self.clock = clock
+        self.connected = False
+        self.plants: dict[str, Plant] = {}
+        self.services: dict[str, bool] = {}  # whether each is online
+        self.unreadable = 0
+
+    def set_connected(self, connected: bool) -> None:
+        """Say whether the broker is reachable, and so whether the pages are current."""
+        self.connected = connected
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        """Take one published message. Other topics are ignored, and bad payloads counted and skipped."""
+        root, name, suffix = [*topic.split("/", 2), "", ""][:3]
+        if root != _ROOT or not name:
+            return
+        try:
+            if name == _SERVICES:
+                self._note_presence(suffix, payload)
+            elif suffix in TOPICS:
+                self._note_plant(name, suffix, payload)
+        except ValueError as error:
+            self.unreadable += 1
+            _log.warning("The dashboard skipped a message on %r: %s", topic, error)
+
+    def condition(self, plant: Plant) -> Condition:
+        service = (plant.status or {}).get("service") or ""
+        return assess(plant, self.services.get(service, True), self.clock())
+
+    def _note_presence(self, service: str, payload: bytes) -> None:
+        if payload:
+            self.services[service] = messages.decode(payload).get("state") == "online"
+        else:
+            self.services.pop(service, None)
+
+    def _note_plant(self, name: str, topic: str, payload: bytes) -> None:
+        plant = self.plants.get(name) or Plant(name)
+        if payload:
+            plant.receive(topic, payload, self.clock())
+        else:
+            plant.clear(topic)
+        if plant.payloads:
+            self.plants[name] = plant
+        else:
+            self.plants.pop(name, None)

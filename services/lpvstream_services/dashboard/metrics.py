@@ -1,0 +1,111 @@
+"""The fleet as Prometheus metrics, computed at each scrape."""
+
+from collections.abc import Callable, Iterator
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from lpvstream_services.dashboard.condition import CONDITIONS
+from lpvstream_services.dashboard.fleet import Fleet
+from lpvstream_services.dashboard.messages import DRIFT_STATES
+from lpvstream_services.dashboard.plant import Plant
+
+_STATUS_COUNTERS = {
+    "accepted": ("samples_accepted", "Samples accepted"),
+    "duplicates": ("samples_duplicate", "Samples dropped as repeats"),
+    "gaps": ("gaps", "Gaps in the samples"),
+    "rejected": ("payloads_rejected", "Payloads that could not be read"),
+}
+
+
+def registry(fleet: Fleet, health: Callable[[], str | None]) -> CollectorRegistry:
+    collectors = CollectorRegistry()
+    collectors.register(_FleetCollector(fleet, health))
+    ProcessCollector(registry=collectors)
+    return collectors
+
+
+class _FleetCollector(Collector):
+    def __init__(self, fleet: Fleet, health: Callable[[], str | None]) -> None:
+        self._fleet, self._health = fleet, health
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._service_metrics()
+        yield from self._plant_states()
+        yield from self._plant_numbers()
+        yield self._fits()
+
+    def _service_metrics(self) -> Iterator[Metric]:
+        fleet = self._fleet
+        yield GaugeMetricFamily(
+            "lpvstream_healthy", "1 while /healthz reports no problem", not self._health()
+        )
+        yield GaugeMetricFamily(
+            "lpvstream_broker_connected", "1 while connected to the broker", fleet.connected
+        )
+        online = GaugeMetricFamily("lpvstream_service_online", "1 while a service is online", labels=["id"])
+        for service, is_online in fleet.services.items():
+            online.add_metric([service], is_online)
+        yield online
+
+    def _plant_states(self) -> Iterator[Metric]:
+        # Every state has a series, so that none appears or vanishes as a plant changes state.
+        conditions = GaugeMetricFamily(
+            "lpvstream_condition", "1 for the condition on the fleet page", labels=["plant", "condition"]
+        )
+        drift = GaugeMetricFamily("lpvstream_drift_state", "1 for the drift state", labels=["plant", "state"])
+        for plant in self._fleet.plants.values():
+            current = self._fleet.condition(plant).name
+            for condition in CONDITIONS:
+                conditions.add_metric([plant.name, condition], condition == current)
+            if plant.drift:
+                for state in DRIFT_STATES:
+                    drift.add_metric([plant.name, state], state == plant.drift["state"])
+        yield from (conditions, drift)
+
+    def _plant_numbers(self) -> Iterator[Metric]:
+        now = self._fleet.clock()
+        for key, (name, description) in _STATUS_COUNTERS.items():
+            counter = CounterMetricFamily(f"lpvstream_{name}", description, labels=["plant"])
+            yield self._fill(counter, _field("status", key))
+        gauges: list[tuple[str, str, Callable[[Plant], float | None]]] = [
+            ("unrealized_samples", "Samples accepted since the last finished realization", _unrealized),
+            ("silence_seconds", "Time since a sample was accepted", lambda plant: plant.silence(now)),
+            ("model_age_seconds", "Time since the model's last sample", lambda plant: plant.model_age(now)),
+            ("model_version", "Version of the model", lambda plant: plant.fit.version if plant.fit else None),
+            ("drift_statistic", "Statistic of the last drift test", _field("drift", "statistic")),
+            ("drift_threshold", "Threshold of the last drift test", _field("drift", "threshold")),
+        ]
+        for name, description, read in gauges:
+            yield self._fill(GaugeMetricFamily(f"lpvstream_{name}", description, labels=["plant"]), read)
+
+    def _fits(self) -> Metric:
+        family = GaugeMetricFamily(
+            "lpvstream_model_fit_percent", "Held-out fit of the model", labels=["plant", "output", "kind"]
+        )
+        for plant in self._fleet.plants.values():
+            if plant.fit is None:
+                continue
+            for kind, fits in (("simulation", plant.fit.simulation), ("prediction", plant.fit.prediction)):
+                for output, fit in zip(plant.fit.outputs, fits, strict=False):
+                    if fit is not None:
+                        family.add_metric([plant.name, output, kind], fit)
+        return family
+
+    def _fill(
+        self, family: CounterMetricFamily | GaugeMetricFamily, read: Callable[[Plant], float | None]
+    ) -> Metric:
+        for plant in self._fleet.plants.values():
+            if (value := read(plant)) is not None:
+                family.add_metric([plant.name], value)
+        return family
+
+
+def _field(message: str, key: str) -> Callable[[Plant], float | None]:
+    return lambda plant: (getattr(plant, message) or {}).get(key)
+
+
+def _unrealized(plant: Plant) -> float | None:
+    accepted, realized = (_field("status", key)(plant) for key in ("accepted", "realized"))
+    return None if accepted is None or realized is None else accepted - realized

@@ -1,0 +1,98 @@
+"""What the dashboard remembers of one plant."""
+
+from collections import deque
+
+from lpvstream_services.dashboard import messages
+from lpvstream_services.dashboard.messages import Fit, Json
+
+TOPICS = ("status", "drift", "model/json", "reference", "trace")
+
+_TESTS_KEPT = 1000
+_MODELS_KEPT = 500
+_EVENTS_KEPT = 50
+
+_LEAST_PATIENCE = 30.0  # seconds
+_PATIENCE_IN_PAUSES = 3
+
+
+class Plant:
+    """The newest message on each topic, and a bounded history of fits and drift tests."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.status: Json | None = None
+        self.drift: Json | None = None
+        self.payloads: dict[str, bytes] = {}  # by topic; the large ones are decoded when a page asks
+        self.fits: deque[Fit] = deque(maxlen=_MODELS_KEPT)
+        self.tests: deque[tuple[float, float | None, float | None, str]] = deque(maxlen=_TESTS_KEPT)
+        self.events: deque[Json] = deque(maxlen=_EVENTS_KEPT)
+        self._last_arrival: float | None = None
+        self._pauses: deque[float] = deque(maxlen=9)
+
+    def receive(self, topic: str, payload: bytes, now: float) -> None:
+        """Raises ValueError, and changes nothing, if the payload cannot be read."""
+        if payload == self.payloads.get(topic):
+            return  # a retained message, delivered again after a reconnection
+        if topic == "status":
+            self._note_status(messages.read_status(messages.decode(payload)), now)
+        elif topic == "drift":
+            self._note_test(messages.read_drift(messages.decode(payload)))
+        elif topic == "model/json":
+            self._note_model(messages.decode(payload))
+        self.payloads[topic] = payload
+
+    def clear(self, topic: str) -> None:
+        """The retained message on `topic` was deleted."""
+        self.payloads.pop(topic, None)
+        if topic == "status":
+            self.status = None
+        elif topic == "drift":
+            self.drift = None
+
+    @property
+    def fit(self) -> Fit | None:
+        """The current model's, if there is one."""
+        return self.fits[-1] if "model/json" in self.payloads else None
+
+    def silence(self, now: float) -> float | None:
+        """Seconds since a sample was last accepted."""
+        return None if self._last_arrival is None else max(now - self._last_arrival, 0.0)
+
+    def is_stale(self, now: float) -> bool:
+        """Whether the silence is long for this plant, which may send a block every few minutes."""
+        sample_time = (self.status or {}).get("sample_time") or 0.0
+        usual_pause = sorted(self._pauses)[(len(self._pauses) - 1) // 2] if self._pauses else 0.0
+        patience = max(_LEAST_PATIENCE, _PATIENCE_IN_PAUSES * max(usual_pause, sample_time))
+        return (self.silence(now) or 0.0) > patience
+
+    def model_age(self, now: float) -> float | None:
+        """Seconds since the model's last sample. The plant's clock need not agree with ours."""
+        newest = (self.status or {}).get("time")
+        if self.fit is None or self.fit.time is None or newest is None:
+            return None
+        return max(newest - self.fit.time, 0.0) + (self.silence(now) or 0.0)
+
+    def _note_status(self, status: Json, now: float) -> None:
+        if self.status is None or self._last_arrival is None:
+            # The first status may be an old retained one, so it is dated by its own stamp.
+            self._last_arrival = min(status["updated"] or now, now) if status["accepted"] else None
+        elif status["accepted"] != self.status["accepted"]:
+            self._pauses.append(now - self._last_arrival)
+            self._last_arrival = now
+        self.status = status
+
+    def _note_test(self, drift: Json) -> None:
+        # Time runs backwards when a clock is reset or a record is replayed; the newer account wins.
+        while self.tests and self.tests[-1][0] >= drift["time"]:
+            self.tests.pop()
+        self.tests.append((drift["time"], drift["statistic"], drift["threshold"], drift["state"]))
+        if not self.events or any(self.events[-1][key] != drift[key] for key in ("state", "cause")):
+            self.events.append(drift)
+        self.drift = drift
+
+    def _note_model(self, snapshot: Json) -> None:
+        messages.read_model(snapshot)
+        fit = messages.read_fit(snapshot)
+        while self.fits and (self.fits[-1].version or 0) >= (fit.version or 0):
+            self.fits.pop()
+        self.fits.append(fit)

@@ -1,0 +1,60 @@
+"""The model's views as one HTML file that needs nothing else."""
+
+import json
+import math
+from pathlib import Path
+from string import Template
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpvstream_services.dashboard import messages
+from lpvstream_services.dashboard.assets import STATIC, plotly_script
+from lpvstream_services.dashboard.messages import Json
+
+if TYPE_CHECKING:
+    from lpvstream import Model
+
+_MOST_POINTS = 10_000
+_SCRIPTS = ("text.js", "linear.js", "charts.js", "model.js", "report.js")
+
+
+def write_report(
+    path: str | Path,
+    model: "Model",
+    times: ArrayLike,
+    measured: ArrayLike,
+    predicted: ArrayLike,
+    simulated: ArrayLike,
+) -> None:
+    """`times` is (samples,) in seconds and the others (samples, outputs). NaN is drawn as a gap."""
+    snapshot = model.to_dict()
+    series = {"measured": measured, "predicted": predicted, "simulated": simulated}
+    data = {
+        "model": messages.read_model(snapshot),
+        "snapshot": snapshot,
+        "trace": _thin(times, series) | {"outputs": snapshot["outputs"]},
+    }
+    scripts = [plotly_script(), *(STATIC / name for name in _SCRIPTS)]
+    page = Template(_read(STATIC / "report.html")).substitute(
+        style=_read(STATIC / "style.css"),
+        # With no "<" in the data, no name can end the element that holds it.
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
+        scripts="\n".join(f"<script>{_read(script)}</script>" for script in scripts),
+    )
+    Path(path).write_text(page, encoding="utf-8")
+
+
+def _thin(times: ArrayLike, series: dict[str, ArrayLike]) -> Json:
+    times = np.asarray(times, float)
+    stride = max(math.ceil(len(times) / _MOST_POINTS), 1)
+    trace: Json = {"stride": stride, "time": messages.numbers(times[::stride].tolist())}
+    for key, values in series.items():
+        columns = np.asarray(values, float)[::stride].T
+        trace[key] = [messages.numbers(column.tolist()) for column in columns]
+    return trace
+
+
+def _read(path: Path) -> str:
+    return path.read_text(encoding="utf-8")

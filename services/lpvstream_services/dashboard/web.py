@@ -1,0 +1,122 @@
+"""The HTTP server: pages, /metrics and /healthz. Every route only reads."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable, Iterator
+from urllib.parse import quote
+
+import uvicorn
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from lpvstream._errors import LpvstreamError
+from lpvstream_services.dashboard import metrics, views
+from lpvstream_services.dashboard.assets import STATIC, plotly_script
+from lpvstream_services.dashboard.fleet import Fleet
+
+Health = Callable[[], str | None]
+
+_HEADERS = [
+    # Plotly styles its charts inline, and saves them as images through blob and data URLs.
+    (
+        "Content-Security-Policy",
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' blob: data:",
+    ),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cache-Control", "no-cache"),
+]
+
+
+async def serve_http(fleet: Fleet, listen: tuple[str, int], stop: asyncio.Event, health: Health) -> None:
+    """Serve on `listen`, a host and a port, until `stop` is set.
+
+    `health` returns what is wrong in plain words, or None. A taken port raises LpvstreamError at once.
+    """
+    config = uvicorn.Config(
+        _application(fleet, health),
+        headers=_HEADERS,
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        server_header=False,
+        timeout_graceful_shutdown=2,
+    )
+    server = _Server(config)
+    with _bind(*listen) as listener:
+        stopping = asyncio.create_task(stop.wait())
+        stopping.add_done_callback(lambda _: setattr(server, "should_exit", True))
+        serving = asyncio.create_task(server.serve([listener]))
+        try:
+            await asyncio.shield(serving)
+        finally:
+            stopping.cancel()
+            await asyncio.wait([serving])  # uvicorn closes its connections only if it is not cancelled
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Leave signals to the command, which has more to stop than this server."""
+        yield
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        cause = (error.strerror or str(error)).partition(" (while")[0]
+        raise LpvstreamError(
+            f"The dashboard cannot listen on {host}:{port}: {cause}. Choose another `listen` address."
+        ) from None
+
+
+def _application(fleet: Fleet, health: Health) -> Starlette:
+    # The handlers are coroutines so that they run on the loop that feeds `fleet`, not in threads.
+    registry = metrics.registry(fleet, health)
+
+    def live(view: dict[str, object]) -> Response:
+        return JSONResponse({"connected": fleet.connected, "problem": health()} | view)
+
+    async def fleet_data(request: Request) -> Response:
+        choices = {key: request.query_params.get(key, "") for key in ("search", "condition", "order")}
+        return live(views.fleet_view(fleet, **choices))
+
+    async def plant_data(request: Request) -> Response:
+        plant = fleet.plants.get(request.query_params.get("name", ""))
+        return live({"plant": plant and views.plant_view(fleet, plant)})
+
+    async def download(request: Request) -> Response:
+        plant = fleet.plants.get(request.query_params.get("name", ""))
+        if plant is None or plant.fit is None:
+            return PlainTextResponse("No model has been published for this plant.\n", 404)
+        filename = quote(f"{plant.name}-v{plant.fit.version or 0:.0f}.json", safe="")
+        headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{filename}"}
+        return Response(plant.payloads["model/json"], media_type="application/json", headers=headers)
+
+    async def scrape(_: Request) -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def healthz(_: Request) -> Response:
+        problem = health()
+        return PlainTextResponse(f"{problem or 'ok'}\n", 503 if problem else 200)
+
+    return Starlette(
+        routes=[
+            Route("/", lambda _: FileResponse(STATIC / "fleet.html")),
+            Route("/plant", lambda _: FileResponse(STATIC / "plant.html")),
+            Route("/data/fleet", fleet_data),
+            Route("/data/plant", plant_data),
+            Route("/data/model", download),
+            Route("/metrics", scrape),
+            Route("/healthz", healthz),
+            Route("/static/plotly.js", lambda _: FileResponse(plotly_script())),
+            Mount("/static", StaticFiles(directory=STATIC)),
+        ]
+    )
