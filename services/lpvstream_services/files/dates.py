@@ -1,0 +1,131 @@
+"""Dates and times of day in any usual spelling, as seconds since 1970. Without an offset they are UTC."""
+
+import functools
+import math
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+from dateutil import parser
+
+from lpvstream_services.files.columns import Column, RawTable, quoted
+from lpvstream_services.files.numbers import is_missing
+
+DAY = 86_400.0
+
+_CLOCK = re.compile(
+    r"(?<![\d:])(?:(?P<hours>\d+):)?(?P<minutes>\d\d?):(?P<seconds>\d\d?)(?:[.,:](?P<fraction>\d+))?"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:(?P<sign>[-+])(?P<east_hours>\d\d?):?(?P<east_minutes>\d\d)?)?",
+    re.IGNORECASE,
+)
+_ELAPSED_DAYS = re.compile(r"(\d+) days?")
+_UNZONED_EPOCH, _EPOCH = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
+_EXAMPLE = "Write it like 2024-01-31 14:30:00."
+
+
+def read_dates(table: RawTable, column: Column) -> np.ndarray:
+    """Seconds for each cell, NaN where it is empty."""
+    try:
+        return np.fromiter(map(_iso_seconds, column.cells()), float)
+    except ValueError:
+        pass
+    seconds = np.full(len(table.rows), np.nan)
+    day_of = np.zeros(len(seconds), int)  # each row's entry in `days`
+    days: dict[str, int] = {}
+    first_rows: list[int] = []
+    for index, cell in enumerate(column.cells()):
+        if not is_missing(cell):
+            try:
+                day, seconds[index] = _split(cell)
+                if day not in days:
+                    first_rows.append(index)
+                    if all(map(math.isnan, _readings(day))):
+                        raise ValueError
+            except ValueError:
+                raise table.error(index, column, f"{quoted(cell)} is not a time. {_EXAMPLE}") from None
+            day_of[index] = days.setdefault(day, len(days))
+    if "" in days and not all(_ELAPSED_DAYS.fullmatch(day) for day in days if day):
+        raise table.error(first_rows[days[""]], column, f"the date is missing. {_EXAMPLE}")
+    if list(days) in ([], [""]):
+        return _unwrapped(seconds)
+    return seconds + _midnights(table, column, list(days), first_rows)[day_of]
+
+
+def _iso_seconds(cell: str) -> float:
+    moment = datetime.fromisoformat(cell)
+    return (moment - (_EPOCH if moment.tzinfo else _UNZONED_EPOCH)).total_seconds()
+
+
+def _split(cell: str) -> tuple[str, float]:
+    """The text of the date, and the seconds after its midnight in UTC."""
+    clock = _CLOCK.search(cell)
+    if not clock:
+        return cell.strip(), 0.0
+    day = (cell[: clock.start()].removesuffix("T") + " " + cell[clock.end() :]).strip(" ,_-:'")
+    hours, minutes, seconds = int(clock["hours"] or 0), int(clock["minutes"]), int(clock["seconds"])
+    if clock["hours"] is None and clock["fraction"] is None:  # 14:30, where 14:30.5 is minutes and seconds
+        hours, minutes, seconds = minutes, seconds, 0
+    if clock["half"]:
+        hours = hours % 12 + 12 * (clock["half"] in "pP")
+    if minutes > 59 or seconds > 60 or (day and hours > 24):
+        raise ValueError
+    east = 3600 * int(clock["east_hours"] or 0) + 60 * int(clock["east_minutes"] or 0)
+    whole = 3600 * hours + 60 * minutes + seconds - (-east if clock["sign"] == "-" else east)
+    return day, whole + float(f"0.{clock['fraction'] or 0}")
+
+
+@functools.lru_cache(maxsize=4096)
+def _readings(day: str) -> tuple[float, float]:
+    """Its midnight if days are written first, and if months are. NaN where that cannot be."""
+    if elapsed := _ELAPSED_DAYS.fullmatch(day or "0 days"):
+        return (DAY * int(elapsed[1]),) * 2
+    if numeric := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})", day):
+        first, second, year = int(numeric[1]), int(numeric[3]), int(numeric[4])
+        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        day_first = _midnight(year, second, first)
+        return day_first, day_first if numeric[2] == "." else _midnight(year, first, second)
+    try:
+        # Whatever the text leaves out comes from the default, so two defaults expose it.
+        one, other = (parser.parse(day, datetime(n, n, n), ignoretz=True) for n in (1, 2))
+    except (ValueError, OverflowError):
+        return math.nan, math.nan
+    complete = one == other and one.time() == datetime.min.time()
+    return (_midnight(one.year, one.month, one.day) if complete else math.nan,) * 2
+
+
+def _midnight(year: int, month: int, day: int) -> float:
+    try:
+        return datetime(year, month, day, tzinfo=UTC).timestamp()
+    except ValueError:
+        return math.nan
+
+
+def _midnights(table: RawTable, column: Column, days: list[str], first_rows: list[int]) -> np.ndarray:
+    """Decide between day first and month first: a record runs over consecutive days."""
+    readings = np.array([_readings(day) for day in days]).T
+    possible = [reading for reading in readings if np.isfinite(reading).all()]
+    if not possible:
+        entry = int(np.isnan(readings).argmax(axis=1).max())
+        cause = f"{quoted(days[entry])} has day and month in another order than the dates above it."
+        raise table.error(first_rows[entry], column, cause)
+    if len(possible) == 1 or np.array_equal(*readings):
+        return possible[0]
+    entry = int(np.argmax(readings[0] != readings[1]))
+    if not np.ptp(readings, axis=1).any():
+        table.notes.append(f"{quoted(days[0])} is read with the day first; no interval depends on that")
+        return readings[0]
+    consecutive = [np.count_nonzero(np.diff(np.unique(reading)) == DAY) for reading in readings]
+    if consecutive[0] == consecutive[1]:
+        cause = f"{quoted(days[entry])} could have the day or the month first. {_EXAMPLE}"
+        raise table.error(first_rows[entry], column, cause)
+    return readings[np.argmax(consecutive)]
+
+
+def _unwrapped(seconds: np.ndarray) -> np.ndarray:
+    """A clock with no date starts again at midnight, or every hour if it shows only minutes."""
+    known = np.isfinite(seconds)
+    if known.any() and seconds[known].max() < DAY:
+        period = 3600.0 if seconds[known].max() < 3600 else DAY
+        seconds[known] = np.unwrap(seconds[known], 0.9 * period, period=period)
+    return seconds
