@@ -1,0 +1,85 @@
+"""The time grid, and the test for timestamps that are too coarse for it."""
+
+import math
+from typing import Any
+
+ON_GRID = 0.1  # in steps: a smaller offset needs no correction
+_SLOWEST_GAIN = 0.02  # follows a clock that is up to about 1% fast or slow
+
+
+class Grid:
+    """Points `origin + slot * step`, whose origin slowly follows the source's phase.
+
+    A fixed origin would let a drifting or jittering source straddle the boundary between two slots,
+    and turn a healthy stream into duplicates and gaps.
+    """
+
+    def __init__(self, step: float) -> None:
+        self.step = step
+        self.anchor(0.0)
+
+    def anchor(self, time: float) -> None:
+        """Make `time` slot 0, and the next slot to fill."""
+        self.origin, self.next = time, 0
+        self.relearn()
+
+    def relearn(self) -> None:
+        """Follow the phase quickly again, as after an outage."""
+        self._mean_offset, self._observed = 0.0, 0
+
+    @property
+    def next_time(self) -> float:
+        return self.origin + self.next * self.step
+
+    def offset(self, time: float) -> float:
+        """How many steps `time` lies after the next slot."""
+        return (time - self.origin) / self.step - self.next
+
+    def follow(self, offset: float) -> None:
+        """Learn from a sample that lay `offset` steps from its slot."""
+        if abs(offset) <= ON_GRID:
+            return
+        self._observed += 1
+        self._mean_offset += (offset - self._mean_offset) * max(1 / (self._observed + 1), _SLOWEST_GAIN)
+        if abs(self._mean_offset) > ON_GRID:
+            self.origin += self._mean_offset * self.step
+            self._mean_offset = 0.0
+
+    def state(self) -> list[Any]:
+        return [self.origin, self.next, self._mean_offset, self._observed]
+
+    def restore(self, state: list[Any]) -> None:
+        self.origin, self.next, self._mean_offset, self._observed = state
+
+
+class Resolution:
+    """Notices timestamps that several samples share, and that then leap over grid points."""
+
+    def __init__(self, step: float) -> None:
+        self._step = step
+        self._shared = False
+        self._streak = 0
+        self._tick = math.inf
+
+    @property
+    def too_coarse(self) -> bool:
+        return self._streak >= 2
+
+    def repeat(self) -> None:
+        """A different sample came with the same timestamp."""
+        self._shared = True
+
+    def advance(self, seconds: float) -> None:
+        """The timestamp moved on."""
+        if self._shared and seconds > 1.5 * self._step:
+            self._streak, self._tick = self._streak + 1, min(self._tick, seconds)
+        else:
+            self._streak, self._tick = 0, math.inf
+        self._shared = False
+
+    def advice(self, subject: str) -> str:
+        return (
+            f"{subject} are too coarse for sample_time = {self._step:g}: they move in steps of "
+            f"{self._tick:.3g} s and several samples share each. Publish finer ones "
+            "(in Telegraf, see json_timestamp_units and precision), or raise sample_time."
+        )
