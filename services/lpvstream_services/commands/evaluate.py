@@ -1,0 +1,110 @@
+"""Score a model on a recorded file.
+
+For each output it prints the fit and the RMS error of a free run, which sees no measured output
+after the warm-up (not through the scheduling either), and of the one-step prediction.
+A fit is 100 % for a perfect model, and 0 % for one that does no better than the output's mean.
+
+example:
+  lpvstream evaluate model.json validation.csv
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lpvstream._errors import LpvstreamError
+from lpvstream_services.commands import _records
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from lpvstream import Model
+
+_RANGE_MARGIN = 0.01  # of the fitted range: a new record of the same experiment overshoots it slightly
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a snapshot from `fit` or from the service")
+    parser.add_argument("file", type=Path, metavar="FILE", help=_records.FILE_HELP)
+    parser.add_argument(
+        "--warmup",
+        type=int,
+        default=_records.WARMUP,
+        metavar="N",
+        help="samples that set the state at the start and after each gap, and are not scored "
+        "(default: %(default)s)",
+    )
+    _records.add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from lpvstream._core import Samples
+    from lpvstream_services import console
+    from lpvstream_services.files.models import read_model
+
+    if arguments.warmup < 0:
+        raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
+    _records.prepare_numerics()
+    model = read_model(arguments.model)
+    record = _records.read_sampled(arguments.file, model.signals, arguments)
+    _records.compare_sample_time(arguments.file, record.sample_time, model.sample_time, "the model's")
+
+    rows = model.signals.rows(record.table)
+    for warning in _scheduling_warnings(model, model.signals.split(rows)[2]):
+        console.warn(warning)
+    usable = np.flatnonzero(np.isfinite(rows).all(axis=1))
+    scored = usable[Samples.from_rows(model.signals, rows).age >= arguments.warmup]
+    if not len(scored):
+        raise LpvstreamError(
+            f"{arguments.file} has no stretch of more than {arguments.warmup} samples without a gap, "
+            "so nothing is left to score. Lower --warmup."
+        )
+
+    u, y, p = _records.split_table(model.signals, record.table)
+    free_run = _scores(y[scored], model.simulate(u, p, y, arguments.warmup)[scored])
+    one_step = _scores(y[scored], model.predict(u, y, p)[scored])
+    console.stdout.print(
+        console.table(
+            ["Output", "Free-run fit", "RMSE", "One-step fit", "RMSE"],
+            (
+                [name, *free, *step]
+                for name, free, step in zip(model.outputs, free_run, one_step, strict=True)
+            ),
+        )
+    )
+    console.stdout.print(f"\nScored on {len(scored):,} of {console.count(len(usable), 'sample')}.")
+
+
+def _scores(measured: "np.ndarray", estimate: "np.ndarray") -> list[tuple[str, str]]:
+    """Per output, 100 (1 - |y - yhat| / |y - mean y|) and the RMS error."""
+    import numpy as np
+
+    from lpvstream_services import console
+
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.mean((measured - estimate) ** 2, axis=0))
+        fits = 100 * (1 - errors / measured.std(axis=0))
+    return [
+        (console.percent(fit) if varies else "constant", console.magnitude(error))
+        for fit, error, varies in zip(fits, errors, np.ptp(measured, axis=0) > 0, strict=True)
+    ]
+
+
+def _scheduling_warnings(model: "Model", p: "np.ndarray") -> Iterator[str]:
+    import numpy as np
+
+    from lpvstream_services import console
+
+    for text, values, (low, high) in zip(model.scheduling, p.T, model.scheduling_range, strict=True):
+        if failed := int(np.count_nonzero(np.isinf(values))):
+            yield f"{text!r} is not finite in {console.count(failed, 'sample')}, which count as gaps"
+        values = values[np.isfinite(values)]
+        margin = _RANGE_MARGIN * (high - low)
+        if outside := int(np.count_nonzero((values < low - margin) | (values > high + margin))):
+            yield (
+                f"{text!r} runs from {values.min():.4g} to {values.max():.4g}, outside the fitted range of "
+                f"{low:.4g} to {high:.4g} in {outside:,} of {len(values):,} samples. There the model extrapolates."
+            )

@@ -1,0 +1,188 @@
+"""Identify a model from recorded files.
+
+Each file is one record of the same plant. Whatever you leave out is chosen from the data.
+
+examples:
+  lpvstream fit cell.csv -u current -y overpotential -p soc -p 1/soc -o model.json
+  lpvstream fit run1.xlsx run2.xlsx -u u -y y -p 'y[-1]**2' --order 2 --report report.html
+"""
+
+import argparse
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lpvstream._errors import LpvstreamError
+from lpvstream._options import CRITERIA, METHODS, OFFSETS, OPTION_NAMES, Options
+from lpvstream_services.commands import _records
+
+if TYPE_CHECKING:
+    from lpvstream import Model
+    from lpvstream_services.files.sampling import Sampled
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE... [-u NAME]... -y NAME... [-p EXPRESSION]... [-o MODEL.json] [options]"
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_records.FILE_HELP)
+
+    add = parser.add_argument_group("signals (repeat a flag for each)").add_argument
+    add("-u", dest="inputs", action="append", default=[], metavar="NAME", help="an input's column")
+    add("-y", dest="outputs", action="append", required=True, metavar="NAME", help="an output's column")
+    add(
+        "-p",
+        dest="scheduling",
+        action="append",
+        default=[],
+        metavar="EXPRESSION",
+        help="a scheduling expression: arithmetic on columns, such as 1/soc, 'sin(angle)' or 'y[-1]**2', "
+        "with backticks around an awkward name. With none, the model is time-invariant",
+    )
+
+    add = parser.add_argument_group("results").add_argument
+    add("-o", dest="model", type=Path, metavar="MODEL.json", help="where to save the model")
+    add(
+        "--report", type=Path, metavar="FILE.html", help="write plots of the model as one self-contained page"
+    )
+
+    _records.add_reading_options(parser)
+    _add_estimator_options(parser)
+
+
+def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the estimator (default: chosen from the data)").add_argument
+    add(
+        "--sample-time",
+        type=_records.positive_number,
+        metavar="SECONDS",
+        help="default: from the time column, and 1 without one",
+    )
+    add("--method", metavar="NAME", help=f"the subspace method: {', '.join(METHODS)}")
+    add("--order", type=int, metavar="N", help="the number of states")
+    add("--order-criterion", choices=("aic", "bic"), help="what chooses the order")
+    add("--past", type=int, metavar="N", help="the past window, in samples")
+    add("--future", type=int, metavar="N", help="the future window, in samples")
+    add("--degree", type=_degree, metavar="N|full", help="the most scheduling factors in one regressor")
+    add("--constant", metavar="LETTERS", help="the matrices known not to vary, such as CD")
+    add(
+        "--depends",
+        action="append",
+        metavar="MATRIX=EXPRESSION",
+        help="let a matrix vary with this expression only, such as A=soc; repeat it to add more",
+    )
+    add("--offsets", choices=OFFSETS, help="the trim values of the states and outputs")
+    add(
+        "--refine",
+        choices=(*CRITERIA, "none"),
+        help="the error that refinement minimises; none keeps the subspace estimate",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import lpvstream
+    from lpvstream._signals import Signals
+    from lpvstream_services import console
+    from lpvstream_services.files.models import write_model
+
+    signals = Signals(arguments.inputs, arguments.outputs, arguments.scheduling)
+    options = _options(arguments)
+    _check_destinations([path for path in (arguments.model, arguments.report) if path], arguments.files)
+    records = [_records.read_sampled(path, signals, arguments) for path in arguments.files]
+    sample_time = _sample_time(arguments, records)
+
+    _records.prepare_numerics()
+    u, y, p = map(
+        list, zip(*(_records.split_table(signals, record.table) for record in records), strict=True)
+    )
+    with console.stages("Identifying") as begin:
+        model = lpvstream.identify(
+            u,
+            y,
+            p,
+            inputs=signals.inputs,
+            outputs=signals.outputs,
+            scheduling=signals.scheduling,
+            sample_time=sample_time,
+            progress=begin,
+            **options,
+        )
+
+    if arguments.model:
+        write_model(arguments.model, model)
+    if arguments.report:
+        _write_report(arguments.report, model, records)
+    console.show_model(model.to_dict())
+    console.note(
+        f"Saved as {arguments.model}." if arguments.model else "Not saved: add -o model.json for that."
+    )
+
+
+def _degree(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text  # Options refuses any text but "full"
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `identify`, checked before any file is read."""
+    options = {name: value for name in OPTION_NAMES if (value := getattr(arguments, name, None)) is not None}
+    if arguments.refine == "none":
+        options["refine"] = False
+    if arguments.depends:
+        options["depends"] = {}
+        for pair in arguments.depends:
+            matrix, _, expression = map(str.strip, pair.partition("="))
+            if not expression:
+                raise LpvstreamError(f"--depends takes MATRIX=EXPRESSION, such as A=soc, not {pair!r}.")
+            options["depends"].setdefault(matrix, []).append(expression)
+    Options(**options).dependence(arguments.scheduling)
+    return options
+
+
+def _check_destinations(destinations: list[Path], sources: list[Path]) -> None:
+    """Before the work, so that a mistyped path costs neither the result nor a record."""
+    taken = [path.resolve() for path in sources]
+    for path in destinations:
+        if path.resolve() in taken:
+            raise LpvstreamError(f"{path} is named twice, and would be overwritten. Choose another name.")
+        if path.is_dir():
+            raise LpvstreamError(f"{path} is a folder. Name a file to write.")
+        if not path.parent.is_dir():
+            raise LpvstreamError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise LpvstreamError(f"Cannot write {path}: permission denied.")
+        taken.append(path.resolve())
+
+
+def _sample_time(arguments: argparse.Namespace, records: list["Sampled"]) -> float:
+    from lpvstream_services import console
+    from lpvstream_services.files.sampling import differ
+
+    found = {
+        path: record.sample_time
+        for path, record in zip(arguments.files, records, strict=True)
+        if record.sample_time is not None
+    }
+    if not found:
+        if arguments.sample_time is None:
+            console.note("With no time column, the sample time is 1 s. Set it with --sample-time or --time.")
+        return arguments.sample_time or 1.0
+    first, step = next(iter(found.items()))
+    for path, other in found.items():
+        if differ(other, step):
+            raise LpvstreamError(
+                f"The records need one sample time, but {first} has {step:.6g} s and {path} has {other:.6g} s."
+            )
+    _records.compare_sample_time(first, step, arguments.sample_time or step, "the given")
+    return arguments.sample_time or step
+
+
+def _write_report(path: Path, model: "Model", records: list["Sampled"]) -> None:
+    import numpy as np
+
+    from lpvstream_services.dashboard.report import write_report
+
+    gap = np.full((1, len(model.signals.channels)), np.nan)
+    table = np.concatenate([part for record in records for part in (gap, record.table)][1:])
+    times = records[0].times
+    if len(records) > 1 or times is None or (np.diff(times) <= 0).any():
+        times = model.sample_time * np.arange(len(table))
+    u, y, p = _records.split_table(model.signals, table)
+    write_report(path, model, times, y, model.predict(u, y, p), model.simulate(u, p, y, _records.WARMUP))
