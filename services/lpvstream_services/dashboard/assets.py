@@ -2,8 +2,15 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from string import Template
 
 STATIC = Path(__file__).with_name("static")
+_TEMPLATES = Path(__file__).with_name("templates")
+
+
+def render(template: str, **parts: str) -> str:
+    """Fill in a template's $names. The parts are trusted HTML: users' text never passes through here."""
+    return Template((_TEMPLATES / f"{template}.html").read_text("utf-8")).substitute(parts)
 
 
 def plotly_script() -> Path:

@@ -29,10 +29,10 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
     reason = _sentence(status.get("reason"))
     if plant.fit is None:
         if not status.get("accepted"):
-            return Condition("waiting", reason or "No sample has arrived yet.")
+            return Condition("waiting", _wait(status))
         return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")
     if reason:
-        return Condition("held", f"The current model stays. {reason}")
+        return Condition("held", f"No new model: {reason}")
     if drift.get("state") != "ok":
         return Condition("calibrating", _calibration(status))
     if drift["out_of_range"]:
@@ -65,6 +65,12 @@ def _outage(plant: Plant, service_online: bool, now: float) -> Condition | None:
     if plant.is_stale(now):
         return Condition("stale", f"No sample for {_duration(plant.silence(now) or 0.0)}.")
     return None
+
+
+def _wait(status: Json) -> str:
+    if rejection := _sentence(status.get("last_rejection")):
+        return f"Payloads arrive but are rejected: {rejection}"
+    return "No sample has arrived yet."
 
 
 def _calibration(status: Json) -> str:

@@ -25,14 +25,13 @@ class Fleet:
         self.connected = False
         self.plants: dict[str, Plant] = {}
         self.services: dict[str, bool] = {}  # whether each is online
-        self.unreadable = 0
 
     def set_connected(self, connected: bool) -> None:
         """Say whether the broker is reachable, and so whether the pages are current."""
         self.connected = connected
 
     def receive(self, topic: str, payload: bytes) -> None:
-        """Take one published message. Other topics are ignored, and bad payloads counted and skipped."""
+        """Take one published message. Other topics are ignored, and bad payloads logged and skipped."""
         root, name, suffix = [*topic.split("/", 2), "", ""][:3]
         if root != _ROOT or not name:
             return
@@ -42,7 +41,6 @@ class Fleet:
             elif suffix in TOPICS:
                 self._note_plant(name, suffix, payload)
         except ValueError as error:
-            self.unreadable += 1
             _log.warning("The dashboard skipped a message on %r: %s", topic, error)
 
     def condition(self, plant: Plant) -> Condition:

@@ -63,7 +63,7 @@ def read_status(message: Json) -> Json:
         raise ValueError("it has no state")
     numeric = (*COUNTS, "time", "sample_time", "window", "filled", "updated")
     return {key: number(message.get(key)) for key in numeric} | {
-        key: text(message.get(key)) for key in ("state", "reason", "service")
+        key: text(message.get(key)) for key in ("state", "reason", "notice", "last_rejection", "service")
     }
 
 
@@ -79,6 +79,8 @@ def read_drift(message: Json) -> Json:
 
 def read_trace(message: Json) -> Json:
     trace: Json = {"time": numbers(message.get("time")), "outputs": texts(message.get("outputs"))}
+    if not (trace["time"] and trace["outputs"]):
+        raise ValueError("it is empty")
     for key in ("measured", "predicted"):
         trace[key] = [numbers(series) for series in items(message.get(key))]
         if [len(series) for series in trace[key]] != [len(trace["time"])] * len(trace["outputs"]):

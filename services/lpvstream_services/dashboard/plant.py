@@ -30,7 +30,7 @@ class Plant:
         self._pauses: deque[float] = deque(maxlen=9)
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
-        """Raises ValueError, and changes nothing, if the payload cannot be read."""
+        """Raises ValueError, and changes nothing, if a status, drift or model cannot be read."""
         if payload == self.payloads.get(topic):
             return  # a retained message, delivered again after a reconnection
         if topic == "status":

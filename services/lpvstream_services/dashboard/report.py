@@ -3,14 +3,14 @@
 import json
 import math
 from pathlib import Path
-from string import Template
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lpvstream_services.dashboard import messages
-from lpvstream_services.dashboard.assets import STATIC, plotly_script
+from lpvstream_services.dashboard.assets import STATIC, plotly_script, render
+from lpvstream_services.dashboard.links import read_linked_model
 from lpvstream_services.dashboard.messages import Json
 
 if TYPE_CHECKING:
@@ -32,16 +32,18 @@ def write_report(
     snapshot = model.to_dict()
     series = {"measured": measured, "predicted": predicted, "simulated": simulated}
     data = {
-        "model": messages.read_model(snapshot),
-        "snapshot": snapshot,
+        "model": read_linked_model(snapshot),
+        "download": json.dumps(snapshot),
         "trace": _thin(times, series) | {"outputs": snapshot["outputs"]},
     }
     scripts = [plotly_script(), *(STATIC / name for name in _SCRIPTS)]
-    page = Template(_read(STATIC / "report.html")).substitute(
-        style=_read(STATIC / "style.css"),
+    page = render(
+        "report",
+        model=render("model"),
+        style=(STATIC / "style.css").read_text("utf-8"),
         # With no "<" in the data, no name can end the element that holds it.
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
-        scripts="\n".join(f"<script>{_read(script)}</script>" for script in scripts),
+        scripts="\n".join(f"<script>{script.read_text('utf-8')}</script>" for script in scripts),
     )
     Path(path).write_text(page, encoding="utf-8")
 
@@ -54,7 +56,3 @@ def _thin(times: ArrayLike, series: dict[str, ArrayLike]) -> Json:
         columns = np.asarray(values, float)[::stride].T
         trace[key] = [messages.numbers(column.tolist()) for column in columns]
     return trace
-
-
-def _read(path: Path) -> str:
-    return path.read_text(encoding="utf-8")

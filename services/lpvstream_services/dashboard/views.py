@@ -6,6 +6,7 @@ from collections.abc import Callable
 from lpvstream_services.dashboard import messages
 from lpvstream_services.dashboard.condition import CONDITIONS, describe_change
 from lpvstream_services.dashboard.fleet import Fleet
+from lpvstream_services.dashboard.links import read_linked_model
 from lpvstream_services.dashboard.messages import Json
 from lpvstream_services.dashboard.plant import Plant
 
@@ -44,8 +45,8 @@ def plant_view(fleet: Fleet, plant: Plant) -> Json:
     return _row(fleet, plant) | {
         "status": plant.status,
         "onset": (plant.drift or {}).get("onset"),
-        "model": _read(plant, "model/json", messages.read_model),
-        "reference": _read(plant, "reference", messages.read_model),
+        "model": _read(plant, "model/json", read_linked_model),
+        "reference": _read(plant, "reference", read_linked_model),
         "trace": _read(plant, "trace", messages.read_trace),
         "fits": [vars(fit) for fit in plant.fits],
         "tests": list(plant.tests),
@@ -61,6 +62,7 @@ def _row(fleet: Fleet, plant: Plant) -> Json:
         "name": plant.name,
         "condition": condition.name,
         "explanation": condition.explanation,
+        "notice": status.get("notice"),
         "fit": fit,
         "fit_kind": fit_kind,
         "version": plant.fit and plant.fit.version,

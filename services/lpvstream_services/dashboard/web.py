@@ -2,22 +2,25 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 from collections.abc import Callable, Iterator
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import uvicorn
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.applications import Starlette
 from starlette.requests import Request
-from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
+from starlette.responses import FileResponse, HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from lpvstream._errors import LpvstreamError
 from lpvstream_services.dashboard import metrics, views
-from lpvstream_services.dashboard.assets import STATIC, plotly_script
+from lpvstream_services.dashboard.assets import STATIC, plotly_script, render
 from lpvstream_services.dashboard.fleet import Fleet
+
+_log = logging.getLogger(__name__)
 
 Health = Callable[[], str | None]
 
@@ -32,8 +35,8 @@ _HEADERS = [
 ]
 
 
-async def serve_http(fleet: Fleet, listen: tuple[str, int], stop: asyncio.Event, health: Health) -> None:
-    """Serve on `listen`, a host and a port, until `stop` is set.
+async def serve_http(fleet: Fleet, listen: str, stop: asyncio.Event, health: Health) -> None:
+    """Serve on `listen`, which is HOST:PORT, until `stop` is set.
 
     `health` returns what is wrong in plain words, or None. A taken port raises LpvstreamError at once.
     """
@@ -49,7 +52,8 @@ async def serve_http(fleet: Fleet, listen: tuple[str, int], stop: asyncio.Event,
         timeout_graceful_shutdown=2,
     )
     server = _Server(config)
-    with _bind(*listen) as listener:
+    with _bind(listen) as listener:
+        _log.info("The dashboard is at http://%s:%d", listen.rpartition(":")[0], listener.getsockname()[1])
         stopping = asyncio.create_task(stop.wait())
         stopping.add_done_callback(lambda _: setattr(server, "should_exit", True))
         serving = asyncio.create_task(server.serve([listener]))
@@ -67,19 +71,23 @@ class _Server(uvicorn.Server):
         yield
 
 
-def _bind(host: str, port: int) -> socket.socket:
+def _bind(listen: str) -> socket.socket:
+    address = urlsplit(f"//{listen}")
+    host, port = address.hostname or "127.0.0.1", address.port or 0
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0]
         raise LpvstreamError(
-            f"The dashboard cannot listen on {host}:{port}: {cause}. Choose another `listen` address."
+            f"The dashboard cannot listen on {listen}: {cause}. Choose another `listen` address."
         ) from None
 
 
 def _application(fleet: Fleet, health: Health) -> Starlette:
     # The handlers are coroutines so that they run on the loop that feeds `fleet`, not in threads.
     registry = metrics.registry(fleet, health)
+    fleet_page = render("frame", content=render("fleet"))
+    plant_page = render("frame", content=render("plant", model=render("model")))
 
     def live(view: dict[str, object]) -> Response:
         return JSONResponse({"connected": fleet.connected, "problem": health()} | view)
@@ -109,8 +117,8 @@ def _application(fleet: Fleet, health: Health) -> Starlette:
 
     return Starlette(
         routes=[
-            Route("/", lambda _: FileResponse(STATIC / "fleet.html")),
-            Route("/plant", lambda _: FileResponse(STATIC / "plant.html")),
+            Route("/", lambda _: HTMLResponse(fleet_page)),
+            Route("/plant", lambda _: HTMLResponse(plant_page)),
             Route("/data/fleet", fleet_data),
             Route("/data/plant", plant_data),
             Route("/data/model", download),

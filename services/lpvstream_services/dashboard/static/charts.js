@@ -1,0 +1,123 @@
+// The look that all charts share, and the charts over time.
+"use strict";
+
+const COLORS = {
+  model: "#1f66d1",
+  reference: "#d9820b",
+  measured: "#9aa5b4",
+  simulated: "#0f8f6b",
+  alarm: "#cf2e3b",
+  grid: "#e9edf2",
+  text: "#566273",
+};
+const SERIES_COLORS = [COLORS.model, COLORS.simulated, "#8250c8", COLORS.reference, "#0e93ad", "#b0457f"];
+
+// Plotly reads a few HTML tags in its labels.
+const label = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+function axis(title, more = {}) {
+  return {
+    title: { text: label(title), standoff: 8 },
+    gridcolor: COLORS.grid,
+    zeroline: false,
+    automargin: true,
+    exponentformat: "power",
+    ...more,
+  };
+}
+
+function line(name, x, y, style, more = {}) {
+  return { type: "scatter", mode: "lines", name: label(name), x, y, line: { width: 1.8, ...style }, ...more };
+}
+
+// Draws into the element `id`. The reader's zoom survives as long as layout.uirevision does.
+function plot(id, traces, layout) {
+  const node = byId(id);
+  node.querySelector(".placeholder")?.remove();
+  const shared = {
+    height: 270,
+    margin: { l: 56, r: 12, t: 30, b: 40 },
+    font: { family: getComputedStyle(node).fontFamily, size: 12, color: COLORS.text },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    showlegend: true,
+    uirevision: "kept",
+  };
+  // Naming the buttons leaves out those that send a chart to Plotly's site.
+  const buttons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
+  const config = { responsive: true, displaylogo: false, modeBarButtons: buttons, showTips: false };
+  node.style.height = `${layout.height ?? shared.height}px`;
+  Plotly.react(node, traces, { ...shared, ...layout }, config);
+}
+
+function placeholder(id, text) {
+  const node = byId(id);
+  Plotly.purge(node);
+  node.replaceChildren(element("p", { className: "placeholder" }, text));
+}
+
+// The x axis for a plant's times, and the function that puts a time on it.
+function timeAxis(times) {
+  const dated = times.length > 0 && times.every((time) => time == null || isDate(time));
+  return {
+    xaxis: dated ? axis("", { type: "date" }) : axis("Time (s)", { type: "linear", exponentformat: "none" }),
+    place: (time) => (dated && time != null ? localDate(time) : time),
+  };
+}
+
+// One panel per output, on a shared time axis.
+function drawTrace(trace) {
+  const kinds = [
+    ["measured", "Measured", { color: COLORS.measured, width: 2.6 }],
+    ["predicted", "Predicted one step ahead", { color: COLORS.model, width: 1.2 }],
+    ["simulated", "Free run", { color: COLORS.simulated, width: 1.2 }],
+  ].filter(([key]) => trace[key]);
+  const { xaxis, place } = timeAxis(trace.time);
+  const x = trace.time.map(place);
+  const rows = trace.outputs.length;
+  const layout = { xaxis, height: Math.max(270, 70 + 100 * rows), grid: { rows, columns: 1, ygap: 0.12 } };
+  const traces = trace.outputs.flatMap((output, i) => {
+    const suffix = i ? i + 1 : "";
+    layout[`yaxis${suffix}`] = axis(output);
+    return kinds.map(([key, name, style]) =>
+      line(name, x, trace[key][i], style, { yaxis: `y${suffix}`, legendgroup: key, showlegend: i === 0 }),
+    );
+  });
+  plot("trace", traces, layout);
+}
+
+// tests: [time, statistic, threshold, state], oldest first.
+function drawDrift(tests, onset) {
+  const { xaxis, place } = timeAxis(tests.map(([time]) => time));
+  const column = (rows, index) => rows.map((row) => (index ? row[index] : place(row[0])));
+  const raised = tests.filter((test, i) => test[3] === "alarm" && tests[i - 1]?.[3] !== "alarm");
+  const traces = [
+    line("Statistic", column(tests, 0), column(tests, 1), { color: COLORS.model }),
+    line("Threshold", column(tests, 0), column(tests, 2), { color: COLORS.alarm, dash: "dash", width: 1.4 }),
+    line("Alarm", column(raised, 0), column(raised, 1), {}, { mode: "markers", marker: { color: COLORS.alarm, size: 9 } }),
+  ];
+  const band = (from, to, style) => ({ x0: place(from), x1: place(to), yref: "paper", y0: 0, y1: 1, ...style });
+  const shapes = raised.map((first) => {
+    const end = tests.find((test) => test[0] > first[0] && test[3] !== "alarm") ?? tests.at(-1);
+    return band(first[0], end[0], { type: "rect", fillcolor: COLORS.alarm, opacity: 0.08, line: { width: 0 } });
+  });
+  if (onset != null && onset >= tests[0][0] && onset <= tests.at(-1)[0]) {
+    const style = { color: COLORS.text, dash: "dot", width: 1.4 };
+    shapes.push(band(onset, onset, { type: "line", line: style, name: "Onset", showlegend: true }));
+  }
+  plot("drift", traces, { xaxis, yaxis: axis("Statistic", { type: "log" }), shapes });
+}
+
+function drawFits(fits) {
+  const { xaxis, place } = timeAxis(fits.map((fit) => fit.time));
+  const x = fits.map((fit) => place(fit.time));
+  const traces = fits.at(-1).outputs.flatMap((output, i) => {
+    const color = SERIES_COLORS[i % SERIES_COLORS.length];
+    const values = (kind) => fits.map((fit) => fit[kind][fit.outputs.indexOf(output)] ?? null);
+    const more = { mode: fits.length > 60 ? "lines" : "lines+markers", marker: { size: 5 } };
+    return [
+      line(`${output}, free run`, x, values("simulation"), { color }, more),
+      line(`${output}, one step`, x, values("prediction"), { color, dash: "dot", width: 1.4 }, more),
+    ];
+  });
+  plot("fits", traces, { xaxis, yaxis: axis("Fit (%)") });
+}

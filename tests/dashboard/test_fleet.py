@@ -1,0 +1,181 @@
+"""From published messages to conditions, histories and metrics."""
+
+import asyncio
+import json
+import socket
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from prometheus_client import generate_latest
+from prometheus_client.parser import text_string_to_metric_families
+
+from lpvstream import LpvstreamError
+from lpvstream_services.dashboard import Fleet, metrics, serve_http, views
+from support.published import NOW, Site, drift, fetch, healthy, snapshot, status, trace
+
+
+def row(site):
+    (only,) = views.fleet_view(site.fleet)["plants"]
+    return only
+
+
+def details(site):
+    return views.plant_view(site.fleet, site.fleet.plants["pump"])
+
+
+CASES = {
+    "alarm": (
+        healthy() | {"drift": drift("alarm", cause="offset", channel="y2", size=0.2)},
+        "y2 changed by +0.2",
+    ),
+    "offline": (healthy() | {"status": status(service="gone")}, "service is offline"),
+    "stale": (healthy() | {"status": status(updated=NOW - 3 * 3600)}, "No sample for 3 h"),
+    "warning": (healthy() | {"drift": drift("warning")}, "may have changed"),
+    "held": (healthy() | {"status": status(reason="u1 is constant")}, "u1 is constant."),
+    "waiting": ({"status": status(accepted=0, last_rejection="it has no time")}, "rejected: it has no time"),
+    "warming": ({"status": status(accepted=1200)}, "1,200 samples"),
+    "calibrating": ({"model": snapshot(), "status": status(filled=3000)}, "3,000 of 5,000"),
+    "ok": (healthy() | {"drift": drift(out_of_range=["p1"])}, "range of p1"),
+}
+
+
+def test_every_condition_is_explained_and_the_worst_come_first():
+    site = Site()
+    site.publish("_service", gone={"state": "offline"}, a={"state": "online"})
+    for name in sorted(CASES):
+        site.publish(name, **CASES[name][0])
+    rows = views.fleet_view(site.fleet)["plants"]
+    assert [(row["name"], row["condition"]) for row in rows] == [(name, name) for name in CASES]
+    for row in rows:
+        assert CASES[row["name"]][1] in row["explanation"]
+
+
+def test_an_outage_does_not_hide_an_alarm():
+    site = Site()
+    site.publish("pump", **CASES["alarm"][0])
+    site.publish("_service", a={"state": "offline"})
+    assert row(site)["condition"] == "alarm"
+    assert "offline" in row(site)["explanation"]
+
+
+def test_staleness_follows_the_plants_own_rhythm():
+    site = Site()
+    site.publish("pump", **healthy())
+    for block in range(1, 4):
+        site.now += 300
+        site.publish("pump", status=status(accepted=10_000 + 600 * block))
+    site.now += 600
+    assert row(site)["condition"] == "ok"
+    site.now += 600
+    site.publish("pump", status=status(accepted=11_800, rejected=5, updated=site.now))
+    assert row(site)["condition"] == "stale"
+
+
+def test_a_plant_that_diverges_in_simulation_shows_its_prediction_fit():
+    site = Site()
+    site.publish("pump", model=snapshot(quality={"simulation_fit": [90, None], "prediction_fit": [97, 96]}))
+    assert (row(site)["fit_kind"], row(site)["fit"]) == ("prediction", 96)
+
+
+def test_history_is_bounded_and_ignores_redelivery():
+    site = Site()
+    for step in range(1500):
+        for _ in range(2):
+            site.publish("pump", drift=drift(("ok", "warning")[step % 2], time=float(step)))
+    assert [test[0] for test in details(site)["tests"]] == list(range(500, 1500))
+    assert len(details(site)["events"]) == 50
+
+
+def test_history_starts_again_after_a_reset():
+    site = Site()
+    for version in (5, 6, 1):
+        site.publish("pump", model=snapshot(version=version), drift=drift(time=100.0 * version))
+    assert [fit["version"] for fit in details(site)["fits"]] == [1]
+    assert [test[0] for test in details(site)["tests"]] == [100]
+
+
+def test_a_plant_leaves_when_its_retained_messages_are_deleted():
+    site = Site()
+    site.publish("pump", **healthy())
+    for suffix in ("model/json", "status", "drift"):
+        assert row(site)["name"] == "pump"
+        site.fleet.receive(f"lpvstream/pump/{suffix}", b"")
+    assert not site.fleet.plants
+
+
+@pytest.mark.parametrize("payload", [b"\xc1", b"{not json", b"[]", b"{}", b"[" * 100_000], ids=range(5))
+def test_a_bad_payload_changes_nothing(payload, caplog):
+    site = Site()
+    site.publish("pump", **healthy())
+    before = details(site)
+    for suffix in ("status", "drift", "model/json", "trace", "reference", "samples", "model"):
+        site.fleet.receive(f"lpvstream/pump/{suffix}", payload)
+    assert details(site) == before
+    assert "lpvstream/pump/status" in caplog.text
+
+
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.text() | st.sampled_from([0, 10**400, "\ud800", "alarm"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.just("simulation_fit"), inner),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(st.data())
+def test_no_field_of_any_message_can_break_the_pages(data):
+    site, payloads = Site(), healthy() | {"trace": trace(), "reference": snapshot()}
+    payloads["drift"] = drift("alarm", cause="gain", channel="u1", size=0.1, onset=5.0, out_of_range=[])
+    for message in payloads.values():
+        message[data.draw(st.sampled_from(sorted(message)))] = data.draw(ANY_JSON)
+    site.publish("pump", **healthy())
+    site.publish("pump", **payloads)
+    assert json.dumps([row(site), details(site)], allow_nan=False, ensure_ascii=False).encode()
+    assert generate_latest(metrics.registry(site.fleet, lambda: None))
+
+
+def test_metrics_mirror_the_messages(site):
+    name = 'pump "7"\\'
+    site.publish(name, **CASES["alarm"][0])
+    site.now += 7
+    families = text_string_to_metric_families(fetch(f"{site.url}/metrics")[1])
+    found = {
+        (
+            sample.name.removeprefix("lpvstream_"),
+            *(v for k, v in sorted(sample.labels.items()) if k != "plant"),
+        ): sample.value
+        for family in families
+        for sample in family.samples
+        if sample.labels.get("plant") == name
+    }
+    expected = {
+        ("samples_accepted_total",): 10_000,
+        ("unrealized_samples",): 1_000,
+        ("silence_seconds",): 7,
+        ("model_age_seconds",): 107,
+        ("model_fit_percent", "simulation", "y2"): 95,
+        ("drift_statistic",): 4,
+        ("drift_state", "alarm"): 1,
+        ("drift_state", "ok"): 0,
+        ("condition", "alarm"): 1,
+    }
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_healthz_names_the_problem(site):
+    assert fetch(f"{site.url}/healthz") == (200, "ok\n")
+    site.problem = "The disk is full."
+    assert fetch(f"{site.url}/healthz") == (503, "The disk is full.\n")
+
+
+@pytest.mark.parametrize("path", ["/", "/plant", "/data/fleet", "/data/model", "/static/fleet.js"])
+def test_nothing_can_be_written(site, path):
+    assert {fetch(site.url + path, method)[0] for method in ("POST", "PUT", "DELETE")} == {405}
+
+
+def test_a_taken_port_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        listen = f"127.0.0.1:{taken.getsockname()[1]}"
+        with pytest.raises(LpvstreamError, match=f"{listen}: Address already in use"):
+            asyncio.run(serve_http(Fleet(), listen, asyncio.Event(), lambda: None))

@@ -1,0 +1,226 @@
+"""The pages in Chromium."""
+
+import json
+from urllib.parse import urlencode
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+from scipy.optimize import linear_sum_assignment
+
+from lpvstream import Model
+from lpvstream_services.dashboard.report import write_report
+from support.published import NOW, drift, healthy, snapshot, status, trace
+
+MARKUP = '<img src=x onerror="alert(1)"><b>&amp; $x$ %{y}'
+
+
+def open_plant(page, site, name="pump"):
+    page.goto(f"{site.url}/plant?{urlencode({'name': name})}")
+
+
+def series(page, chart):
+    """What Plotly drew in a chart."""
+    page.wait_for_selector(f"#{chart} .main-svg")
+    return page.evaluate(
+        "id => document.getElementById(id).data.map(({name, x, y}) => ({name, x, y}))", chart
+    )
+
+
+def frozen(model, p):
+    return [np.tensordot([1, *p], model[key], 1) for key in "ABCD"]
+
+
+def distance(found, expected):
+    """The largest error once the complex numbers are paired up."""
+    errors = np.abs(np.subtract.outer(found, expected))
+    assert errors.shape == (len(expected), len(expected))
+    return errors[linear_sum_assignment(errors)].max()
+
+
+def assert_frozen_views(page, models, p, output, input_):
+    poles, bode = series(page, "poles"), series(page, "bode")
+    assert (len(poles), len(bode)) == (len(models), 2 * len(models))
+    for model, points, gain, phase in zip(models, poles, bode[::2], bode[1::2], strict=True):
+        A, B, C, D = frozen(model, p)
+        assert distance(np.add(points["x"], 1j * np.array(points["y"])), np.linalg.eigvals(A)) < 1e-9
+        assert gain["x"][-1] == pytest.approx(0.5 / model["sample_time"])
+        z = np.exp(2j * np.pi * np.array(gain["x"]) * model["sample_time"])
+        expected = (C @ np.linalg.inv(z[:, None, None] * np.eye(len(A)) - A) @ B + D)[:, output, input_]
+        drawn = 10 ** (np.array(gain["y"]) / 20) * np.exp(1j * np.radians(phase["y"]))
+        np.testing.assert_allclose(drawn, expected, rtol=1e-8)
+        assert np.abs(np.diff(phase["y"])).max() <= 180
+
+
+def test_fleet_page_starts_empty_and_follows_the_plants(page, site):
+    page.goto(site.url)
+    expect(page.get_by_text("No plants yet")).to_be_visible()
+    site.publish("pump", status=status(accepted=40))
+    expect(page.locator("#rows tr")).to_contain_text(["warming up"])
+    expect(page.get_by_text("No plants yet")).to_be_hidden()
+    site.publish("pump", **healthy())
+    expect(page.locator("#rows td")).to_contain_text(["pump", "ok", "95.0 %", "100 s", "0.40", "10,000"])
+    site.now += 600
+    expect(page.locator("#rows td")).to_contain_text(["stale", "No sample for 10 min", "12 min"])
+
+
+def test_fleet_of_500_is_sorted_filtered_and_linked(page, site):
+    for i in range(500):
+        site.publish(f"line{i:03}", **healthy() | {"model": snapshot(fit=50.0 if i == 250 else 95.0)})
+    page.goto(site.url)
+    names = page.locator("#rows a")
+    expect(names).to_have_count(500)
+    expect(names.first).to_have_text("line250")
+
+    site.publish("line417", drift=drift("alarm", time=9_500.0, cause="gain", channel="u1", size=-0.12))
+    expect(page.locator("#rows tr").first).to_contain_text("line417alarmThe gain of u1 changed by -12.0%.")
+    page.get_by_role("button", name="Plant", exact=True).click()
+    expect(names.first).to_have_text("line000")
+    page.get_by_label("Find a plant").fill("LINE41")
+    expect(names).to_have_text([f"line41{i}" for i in range(10)])
+    page.locator("#count-alarm").click()
+    expect(names).to_have_text(["line417"])
+
+    names.click()
+    expect(page.locator("h1")).to_have_text("line417")
+    page.go_back()
+    expect(names).to_have_text(["line417"])
+    page.get_by_label("Find a plant").fill("boiler")
+    expect(page.get_by_text("No plant matches")).to_be_visible()
+
+
+def test_outages_are_announced_and_the_page_recovers(page, site):
+    site.publish("pump", **healthy())
+    page.goto(site.url)
+    banner = page.get_by_role("alert")
+    expect(page.locator("#connection")).to_have_text("Live")
+    site.fleet.set_connected(False)
+    expect(banner).to_contain_text("Not connected to the MQTT broker")
+    site.fleet.set_connected(True)
+    site.problem = "The disk is full."
+    expect(banner).to_have_text("The disk is full.")
+    site.problem = None
+    site.stop()
+    expect(banner).to_contain_text("does not answer")
+    expect(page.locator("#connection")).to_have_text("Disconnected")
+    expect(page.locator("#rows a")).to_have_text(["pump"])
+    site.start()
+    expect(banner).to_be_hidden()
+
+
+def test_plant_page_fills_in_as_messages_arrive(page, site):
+    open_plant(page, site)
+    expect(page.get_by_text("Nothing is published for this plant")).to_be_visible()
+    site.publish("pump", status=status(accepted=40, notice="No value for flow yet."))
+    expect(page.get_by_text("No drift test yet")).to_be_visible()
+    expect(page.get_by_text("No value for flow yet.")).to_be_visible()
+    expect(page.locator("#download")).to_be_hidden()
+
+    newest = snapshot(version=2, time=9_200.0, fit=90.0)
+    site.publish("pump", **healthy(), trace=trace())
+    site.publish("pump", model=newest)
+    site.publish("pump", drift=drift("alarm", time=9_300.0, statistic=30.0, cause="noise", onset=9_100.0))
+    expect(page.locator("#events")).to_contain_text("The noise changed. Onset 9,100 s.")
+    assert [line["y"] for line in series(page, "trace")] == [[1, None, 3], [1.5, None, 2.5]] * 2
+    assert [line["y"] for line in series(page, "drift")] == [[4, 30], [10, 10], [30]]
+    assert series(page, "fits")[0] == {"name": "y1, free run", "x": [9_000, 9_200], "y": [95, 90]}
+    kept, left_out = series(page, "singular")
+    assert (len(kept["y"]), kept["y"] + left_out["y"]) == (3, newest["singular_values"])
+
+    with page.expect_download() as download:
+        page.get_by_text("Download model").click()
+    assert download.value.suggested_filename == "pump-v2.json"
+    assert json.loads(download.value.path().read_text()) == newest
+
+
+def test_sliders_freeze_the_model_and_its_reference_as_numpy_does(page, site):
+    model, reference = snapshot(seed=1, order=5), snapshot(seed=2)
+    site.publish("pump", model=model, reference=reference)
+    open_plant(page, site)
+    assert_frozen_views(page, [model, reference], [0, 0], 0, 0)
+    page.get_by_role("slider", name="p1").fill("90")
+    page.get_by_role("slider", name="p2").fill("25")
+    page.get_by_label("Input").select_option("u2")
+    assert_frozen_views(page, [model, reference], [0.8, -0.5], 0, 1)
+
+    newer = snapshot(seed=3, version=2, scheduling_range=[[-1, 2], [-3, 1]])
+    site.publish("pump", model=newer)
+    expect(page.locator("#age")).to_contain_text("version 2")
+    assert_frozen_views(page, [newer, reference], [0.8, -0.5], 0, 1)
+
+
+def test_an_expression_follows_the_slider_of_its_channel(page, site):
+    model = snapshot(scheduling=["1/soc", "soc"], scheduling_range=[[1, 5], [0.2, 1]])
+    site.publish("pump", model=model)
+    open_plant(page, site)
+    assert_frozen_views(page, [model], [1 / 0.6, 0.6], 0, 0)
+    page.get_by_role("slider", name="1/soc").fill("100")
+    assert_frozen_views(page, [model], [5, 0.6], 0, 0)
+    page.get_by_role("slider", name="soc", exact=True).fill("25")
+    assert_frozen_views(page, [model], [2.5, 0.4], 0, 0)
+
+
+def test_poles_of_awkward_matrices(page, site):
+    rng = np.random.default_rng(0)
+    scales = 10.0 ** np.arange(-3, 3)
+    matrices = [
+        *(rng.normal(size=(n, n)) for n in (1, 2, 3, 7, 20) for _ in range(4)),
+        *(np.roll(np.eye(n), 1, axis=0) for n in (2, 3, 6)),
+        np.zeros((3, 3)),
+        np.eye(4, k=1) + 0.5 * np.eye(4),
+        np.kron(np.eye(3), [[0.6, 0.7], [-0.7, 0.6]]),
+        rng.normal(size=(6, 6)) * scales / scales[:, None],
+    ]
+    open_plant(page, site)
+    for A in matrices:
+        found = np.array(page.evaluate("A => eigenvalues(A)", A.tolist())) @ [1, 1j]
+        assert distance(found, np.linalg.eigvals(A)) < 1e-4
+
+
+def test_a_plant_with_no_input_or_scheduling_and_unix_times(page, site):
+    model = snapshot(inputs=[], scheduling=[], time=NOW)
+    site.publish("pump", model=model, drift=drift(time=NOW))
+    open_plant(page, site)
+    expect(page.get_by_text("This model has no input.")).to_be_visible()
+    expect(page.get_by_text("This model has no scheduling")).to_be_visible()
+    assert series(page, "drift")[0]["x"] == ["2027-01-15 08:00:00.000"]
+
+
+def test_names_are_shown_as_text(page, site):
+    name = f"{MARKUP} ?a=b é"
+    model = snapshot(inputs=[f"u {MARKUP}"], outputs=[MARKUP], scheduling=[f"`p {MARKUP}`"])
+    model["quality"]["warnings"] = [MARKUP]
+    alarm = drift("alarm", cause="offset", channel=MARKUP)
+    site.publish(name, model=model, status=status(notice=MARKUP), drift=alarm, trace=trace([MARKUP]))
+    page.goto(site.url)
+    expect(page.locator("#rows a")).to_have_text(name)
+    expect(page.locator("main img")).to_have_count(0)
+    page.locator("#rows a").click()
+    expect(page.locator("h1")).to_have_text(name)
+    expect(page.locator("#trace .ytitle")).to_have_text(MARKUP)
+    expect(page.locator("#fits .legendtext").first).to_have_text(f"{MARKUP}, free run")
+    expect(page.locator("#sliders code")).to_have_text(f"`p {MARKUP}`")
+    expect(page.locator("main img")).to_have_count(0)
+
+
+def test_report_is_one_file_with_working_sliders(page, tmp_path):
+    name = f"</script><!--{MARKUP}"
+    model = Model.from_dict(snapshot(outputs=[name, "y2"]))
+    measured = np.random.default_rng(0).normal(size=(25_000, 2))
+    measured[3], simulated = np.nan, np.full_like(measured, np.inf)
+    path = tmp_path / "report.html"
+    write_report(path, model, np.arange(25_000) / 2, measured, measured / 2, simulated)
+
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(path.as_uri())
+    expect(page.locator("h1")).to_have_text(f"Model of {name}, y2")
+    expect(page.get_by_text("one sample in 3")).to_be_visible()
+    assert series(page, "trace")[0]["y"][:3] == [measured[0, 0], None, measured[6, 0]]
+    page.get_by_role("slider", name="p2").fill("100")
+    assert_frozen_views(page, [model.to_dict()], [0, 1], 0, 0)
+    assert requests == [path.as_uri()]
+
+    with page.expect_download() as download:
+        page.get_by_text("Download model").click()
+    assert json.loads(download.value.path().read_text()) == model.to_dict()
