@@ -1,0 +1,5 @@
+"""Has the plant changed, since when, and in what? A score test against a frozen reference model."""
+
+from .monitor import Monitor, block_length, calibrating_report
+
+__all__ = ["Monitor", "block_length", "calibrating_report"]

@@ -1,0 +1,126 @@
+"""When a change began, and what it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._signals import Signals
+from .baseline import Baseline
+from .faults import named_faults
+from .horizon import Block, Horizon, Span
+from .probe import Evidence
+from .thresholds import HORIZONS, Thresholds
+
+_EXPLAINED = 0.7  # the share of the excess statistic that names a cause
+_CHANCE = 2.0  # standard deviations of the statistic that a cause need not explain
+_PREFERENCE = 0.02  # by which share a less preferred fault must be better
+
+
+@dataclass(frozen=True)
+class Change:
+    cause: str
+    channel: str | None
+    size: float | None
+    vector: list[float]  # in the Baseline's coordinates
+    inflation: float  # of the statistic along it, on a healthy plant
+
+    def doubt(self, evidence: Evidence) -> float:
+        """The log-likelihood ratio of a block, for the healthy plant against this change."""
+        vector = np.array(self.vector)
+        return float(vector @ (evidence.information @ vector / 2 - evidence.score)) / self.inflation
+
+
+class Diagnosis:
+    def __init__(self, signals: Signals, baseline: Baseline, thresholds: Thresholds) -> None:
+        self._outputs, self._faults = signals.outputs, named_faults(signals)
+        self._baseline, self._thresholds = baseline, thresholds
+
+    def changed_blocks(self, horizon: Horizon) -> int:
+        """The length of the run of newest blocks that stands out most."""
+        inflation = self._thresholds.inflation[1]
+
+        def prominence(span: Span) -> float:
+            return float((span.statistics / self._thresholds.textbook(span.freedom) / inflation).max())
+
+        return max(horizon.spans(range(1, len(horizon.blocks) + 1)), key=prominence).blocks
+
+    def change(self, span: Span) -> Change:
+        inflation = self._thresholds.inflation_at(span.blocks)
+        ratios = span.statistics / self._thresholds.textbook(span.freedom) / inflation
+        ny = len(self._outputs)
+        # Any change of the dynamics also leaves larger residuals, so those count only on their own.
+        if ratios[:-ny].max() < min(1, ratios[-ny:].max()):
+            return self._noise_level(span, int(ratios[-ny:].argmax()))
+        return self._parameter_change(span, int(ratios[:-ny].argmax()))
+
+    def _noise_level(self, span: Span, output: int) -> Change:
+        vector, i = np.zeros(len(span.score)), self._baseline.k + output
+        vector[i] = span.score[i] / span.information[i, i]
+        size = float(np.expm1(vector[i] * self._baseline.noise_unit / 2))
+        inflation = self._thresholds.inflation[1, output - len(self._outputs)]
+        return Change("noise", self._outputs[output], size, vector.tolist(), float(inflation))
+
+    def _parameter_change(self, span: Span, loudest_test: int) -> Change:
+        baseline, k = self._baseline, self._baseline.k
+        # With the reference's own error taken into account, score ~ N(information d, information) again.
+        both = np.column_stack([span.score[:k], span.information[:k, :k]])
+        both = np.linalg.solve(np.eye(k) + span.information[:k, :k], both)
+        score, information = both[:, 0], both[:, 1:]
+        level = float(np.interp(span.blocks, HORIZONS, self._thresholds.healthy_level))
+        excess = span.statistics[0] - level * span.freedom
+        needed = _EXPLAINED * (excess - _CHANCE * level * np.sqrt(2 * span.freedom))
+
+        def explained(directions: np.ndarray) -> tuple[float, np.ndarray]:
+            """The excess that the columns account for, and their sizes."""
+            normal = directions.T @ information @ directions
+            normal += np.diag(1e-9 * normal.diagonal() + 1e-200)
+            sizes = np.linalg.solve(normal, directions.T @ score)
+            return float(score @ directions @ sizes) - level * len(sizes), sizes
+
+        def named(cause: str, channel: str | None, size: float | None, vector: np.ndarray) -> Change:
+            inflation = float(self._thresholds.inflation[1, loudest_test])
+            return Change(cause, channel, size, [*vector.tolist(), *[0.0] * len(self._outputs)], inflation)
+
+        singles = [explained(direction[:, None]) for direction in baseline.faults]
+        best = 0
+        for i, (share, _) in enumerate(singles):
+            if share > singles[best][0] * (1 + _PREFERENCE) + level:
+                best = i
+        share, (size,) = singles[best]
+        clear = share > level * self._thresholds.textbook(1)[-1] / 2
+        if clear and share >= needed:
+            return named(*self._faults[best], float(size), size * baseline.faults[best])
+
+        # The mean of the change, given a prior that spreads the excess evenly over all directions.
+        prior_precision = np.trace(information) / max(excess / level, np.sqrt(2 * span.freedom))
+        vector = np.linalg.solve(information + prior_precision * np.eye(k), score)
+        channels = len(baseline.faults) // 3
+        groups = {
+            "offset": baseline.faults[:channels].T,
+            "gain": baseline.faults[channels : 2 * channels].T,
+            "noise": baseline.colour,
+        }
+        shares = {cause: explained(directions)[0] for cause, directions in groups.items()}
+        cause = max(shares, key=shares.__getitem__)
+        if shares[cause] >= max(needed, excess / 2):
+            return named(cause, None, None, vector)
+        if explained(baseline.distinct_faults.T)[0] >= _EXPLAINED * excess:  # gains and offsets at once
+            return named(self._faults[best].cause, None, None, vector)
+        return named("dynamics", None, None, vector)
+
+
+def onset_time(blocks: list[Block], changed: int, change: Change) -> float:
+    """From how much of the change shows in the first of the newest `changed` blocks and the one before."""
+    vector = np.array(change.vector)
+
+    def share(block: Block) -> float:
+        expected = vector @ block.evidence.information @ vector
+        return float(np.clip(vector @ block.evidence.score / expected, 0, 1)) if expected > 0 else 0.0
+
+    first = blocks[-changed]
+    if changed == len(blocks):
+        return first.first_time
+    before = blocks[-changed - 1]
+    affected = share(before) + share(first)
+    block, part = (before, affected - 1) if affected > 1 else (first, affected)
+    return block.last_time - part * (block.last_time - block.first_time)

@@ -1,0 +1,161 @@
+"""Measures a Baseline on the window that the reference was fitted to.
+
+The reference need not be that window's best one-step predictor: it may have been refined on simulation
+error, or have terms held at zero. So the score is centred on the window's least-squares step from it.
+"""
+
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from .._core import Samples, Scaling, System
+from .._errors import DataError
+from .._model import Model
+from .baseline import NOISE_FLOOR, Baseline
+from .faults import fault_directions, noise_parameters, tested_parameters
+from .probe import Probe, activity, is_still
+
+_MOST_COORDINATES = 128  # a test costs their cube
+_MOST_PASSES = 4
+_IDENTIFIABLE = 1e-9  # of the largest eigenvalue of the equilibrated information
+_SETTLED = 0.1  # in standard deviations of the noise
+_SPIKE = 30.0  # in widths of the central 98% of a column
+
+
+def survey(model: Model, rows: np.ndarray, block: int) -> Baseline:
+    """rows: the window in the user's units, with NaN rows for gaps."""
+    try:
+        with np.errstate(all="ignore"):
+            baseline = _first_guess(model, rows, block)
+            for _ in range(_MOST_PASSES):
+                baseline, converged = _improved(model, rows, baseline)
+                if converged:
+                    break
+    except np.linalg.LinAlgError:
+        raise DataError("the model's predictions on its own window are not finite.") from None
+    return baseline
+
+
+def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
+    samples = _without_spikes(Samples.from_rows(model.signals, rows), block)
+    scaling = Scaling.of(samples.values)
+    samples, system = samples.scaled(scaling), scaling.to_standard(model._system)
+    y_scale = model.signals.split(scaling.scale)[1]
+    covariance = model.noise_covariance / np.outer(y_scale, y_scale) + NOISE_FLOOR * np.eye(len(y_scale))
+
+    tested = tested_parameters(system)
+    basis, faults, colour = _coordinates(
+        fault_directions(system, scaling)[:, tested], noise_parameters(system)[tested]
+    )
+    spreads = [
+        activity(model, samples.rows[t : t + block]) for t in range(0, len(samples) - block + 1, block)
+    ]
+    usual = np.sqrt(np.mean(np.square(spreads), axis=0))
+    still_runs = [len(list(run)) for still, run in groupby(is_still(s, usual) for s in spreads) if still]
+    mean_state, settle = _state_and_settling(system, samples, covariance)
+    return Baseline(
+        block=block,
+        centre=scaling.centre,
+        scale=scaling.scale,
+        basis=basis,
+        shift=np.zeros(basis.shape[1]),
+        faults=faults,
+        colour=colour,
+        covariance=covariance,
+        noise_level=np.zeros(len(y_scale)),
+        samples=len(samples),
+        mean_state=mean_state,
+        settle=settle,
+        activity=usual,
+        patience=max(still_runs, default=0),
+    )
+
+
+def _without_spikes(samples: Samples, block: int) -> Samples:
+    """One spike would set the scale of its channel, and with it the noise floor and what counts as idle."""
+    if len(samples) >= 2 * block:
+        low, high = np.percentile(samples.values, [1, 99], axis=0)
+        reach = np.where(high > low, _SPIKE * (high - low), np.inf)
+        samples = samples.where(
+            ((samples.values >= low - reach) & (samples.values <= high + reach)).all(axis=1)
+        )
+    if len(samples) < 2 * block:
+        raise DataError("the window holds too few samples.")
+    return samples
+
+
+def _coordinates(faults: np.ndarray, is_colour: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A basis of the changes to watch, and the named faults and the changes of K in terms of it.
+
+    A large model gets its named faults exactly, and its parameters in sums.
+    """
+    count = len(is_colour)
+    if count <= _MOST_COORDINATES:
+        return np.eye(count), faults, np.eye(count)[:, is_colour]
+    colour_sums = min(int(is_colour.sum()), _MOST_COORDINATES // 4)
+    other_sums = _MOST_COORDINATES - colour_sums
+    sums = np.where(
+        is_colour, np.cumsum(is_colour) % colour_sums, colour_sums + np.cumsum(~is_colour) % other_sums
+    )
+    basis = np.hstack([np.eye(_MOST_COORDINATES)[sums], faults.T])
+    unit = np.eye(basis.shape[1])
+    return basis, unit[_MOST_COORDINATES:], unit[:, :colour_sums]
+
+
+def _state_and_settling(system: System, samples: Samples, covariance: np.ndarray) -> tuple[np.ndarray, int]:
+    """The mean state, and how long the predictor takes to forget having been started from it."""
+    whole = replace(samples, bounds=np.array([0, len(samples)]))
+    states = np.empty((len(samples), system.order))
+    predicted = whole.run(system, states=states)
+    mean_state = np.median(states, axis=0)
+    length = len(samples) // 8
+    restarted = replace(samples, bounds=np.append(length * np.arange(8), len(samples)))
+    errors = restarted.run(system, initial=np.tile(mean_state, (8, 1))) - predicted
+    white = errors[length : 8 * length] @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    unsettled = np.sqrt(np.mean(white.reshape(7, length, -1) ** 2, axis=(0, 2))) > _SETTLED
+    return mean_state, 1 + int(np.flatnonzero(unsettled).max(initial=0))
+
+
+def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, bool]:
+    """One pass over the window, and whether another would change little."""
+    k, ny, probe = old.k, len(old.covariance), Probe(model, old)
+    score, information, scatter, count = np.zeros(k + ny), np.zeros((k + ny, k + ny)), np.zeros((ny, ny)), 0
+    finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
+    for block in np.split(rows, finite[old.block :: old.block]):
+        evidence = probe.examine(block)
+        score += evidence.score
+        information += evidence.information
+        scatter += evidence.samples * evidence.scatter
+        count += evidence.samples
+
+    if count < 2 * old.block or count * ny < 2 * k:
+        raise DataError("the window has too few samples between its gaps. A larger `window` would help.")
+    to_old, to_new = _unit_information(information[:k, :k])
+    step = to_old.T @ score[:k]
+    # Residuals are smaller on the fitted samples than they will be on new ones.
+    optimism = 2 * len(step) / (count * ny)
+    new = replace(
+        old,
+        basis=old.basis @ to_old,
+        shift=to_new @ old.shift + step,
+        faults=old.faults @ to_new.T,
+        colour=to_new @ old.colour,
+        covariance=scatter / count,
+        noise_level=old.noise_level + old.noise_unit * score[k:] / information.diagonal()[k:] + optimism,
+        samples=count,
+    )
+    variance_ratios = np.linalg.eigvalsh(old.whitening @ new.covariance @ old.whitening.T)
+    return new, bool(np.abs(variance_ratios - 1).max() < 0.02 and step @ step < 0.005 * count * ny)
+
+
+def _unit_information(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """W with W' R W = 1 on the identifiable directions, and the map W' R from old coordinates to new."""
+    diagonal = information.diagonal()
+    scale = 1 / np.sqrt(diagonal + 1e-16 * diagonal.max())
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    kept = values > _IDENTIFIABLE * values[-1]
+    if not kept.any():
+        raise np.linalg.LinAlgError
+    to_old = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return to_old, to_old.T @ information
