@@ -1,0 +1,54 @@
+groups:
+  - name: lpvstream-plants
+    rules:
+      - alert: LpvstreamDrift
+        # No `for`: the drift test has its own threshold and hysteresis.
+        expr: max by (plant) (lpvstream_drift_state{state="alarm"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.plant }} no longer behaves like its reference model"
+
+      - alert: LpvstreamPlantSilent
+        expr: max by (plant) (lpvstream_condition{condition="stale"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.plant }} has stopped sending samples"
+
+      - alert: LpvstreamPayloadsRejected
+        expr: max by (plant) (increase(lpvstream_payloads_rejected_total[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.plant }} keeps sending payloads that cannot be read"
+
+      - alert: LpvstreamModelHeld
+        # An idle plant's model is held too, so this only informs.
+        expr: max by (plant) (lpvstream_condition{condition="held"}) == 1
+        for: 6h
+        labels: {severity: info}
+        annotations:
+          summary: "No new model of {{ $labels.plant }} has been accepted for six hours"
+
+  - name: lpvstream-services
+    rules:
+      - alert: LpvstreamUnreachable
+        expr: up{job="lpvstream"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+
+      - alert: LpvstreamUnhealthy
+        expr: lpvstream_healthy == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not taking samples; its /healthz says why"
+
+      - alert: LpvstreamServiceOffline
+        expr: min by (id) (lpvstream_service_online) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The service {{ $labels.id }} has left the broker"

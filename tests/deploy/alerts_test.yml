@@ -1,0 +1,36 @@
+# For `promtool test rules`: each alert fires for the subject that has the fault, and for no other.
+rule_files: [../../deploy/prometheus/alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'lpvstream_drift_state{plant="changed", state="alarm"}', values: 0x9 1x400}
+      - {series: 'lpvstream_drift_state{plant="well", state="alarm"}', values: 0x400}
+      - {series: 'lpvstream_drift_state{plant="well", state="ok"}', values: 1x400}
+      - {series: 'lpvstream_condition{plant="silent", condition="stale"}', values: 1x400}
+      - {series: 'lpvstream_condition{plant="idle", condition="held"}', values: 1x400}
+      - {series: 'lpvstream_condition{plant="well", condition="stale"}', values: 0x27 1 1 1 0x400}
+      - {series: 'lpvstream_payloads_rejected_total{plant="garbled"}', values: 0+1x400}
+      - {series: 'lpvstream_payloads_rejected_total{plant="well"}', values: 0x24 1x400}
+      - {series: 'up{job="lpvstream", instance="gone"}', values: 0x400}
+      - {series: 'up{job="lpvstream", instance="full"}', values: 1x400}
+      - {series: 'lpvstream_healthy{instance="full"}', values: 0x400}
+      - {series: 'lpvstream_service_online{id="left"}', values: 0x400}
+      - {series: 'lpvstream_service_online{id="here"}', values: 1x400}
+    promql_expr_test:
+      - expr: count(ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - expr: count by (alertname, plant, instance, id) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="LpvstreamDrift", plant="changed"}', value: 1}
+          - {labels: '{alertname="LpvstreamPlantSilent", plant="silent"}', value: 1}
+          - {labels: '{alertname="LpvstreamPayloadsRejected", plant="garbled"}', value: 1}
+          - {labels: '{alertname="LpvstreamUnreachable", instance="gone"}', value: 1}
+          - {labels: '{alertname="LpvstreamUnhealthy", instance="full"}', value: 1}
+          - {labels: '{alertname="LpvstreamServiceOffline", id="left"}', value: 1}
+      - expr: count by (plant) (ALERTS{alertstate="firing", alertname="LpvstreamModelHeld"})
+        eval_time: 370m
+        exp_samples:
+          - {labels: '{plant="idle"}', value: 1}
