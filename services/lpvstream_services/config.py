@@ -1,6 +1,5 @@
 """The TOML configuration that `serve`, `replay`, `backtest` and `history` share."""
 
-import codecs
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from urllib.parse import urlsplit
 from lpvstream._errors import LpvstreamError
 from lpvstream._plant.spec import PlantSpec
 from lpvstream_services.config_table import Table
+from lpvstream_services.files.text import read_text
 from lpvstream_services.mqtt.settings import BrokerSettings
 
 FORMAT = 1
@@ -33,15 +33,11 @@ def load(path: Path | str, *, need_plants: bool = True) -> Config:
     """Read a configuration file. Paths in it are relative to its folder."""
     path = Path(path)
     try:
-        raw = path.read_bytes()
+        text = read_text(path)
     except OSError as error:
         raise LpvstreamError(f"cannot read the configuration {path}: {error.strerror}.") from None
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return parse(tomllib.loads(raw.decode(encoding)), path.absolute().parent, need_plants=need_plants)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise LpvstreamError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+        return parse(tomllib.loads(text), path.absolute().parent, need_plants=need_plants)
     except tomllib.TOMLDecodeError as error:
         raise LpvstreamError(
             f"{path} is not valid TOML: {error}. Text needs quotes (single ones around a backslash), "

@@ -1,8 +1,17 @@
-"""Keeping Ctrl-C away from child processes."""
+"""Stopping in good order on Ctrl-C or SIGTERM."""
 
+import asyncio
 import contextlib
 import signal
 from collections.abc import Iterator
+
+
+def stop_on_signals() -> asyncio.Event:
+    """An event that SIGINT and SIGTERM set. Call it inside the main thread's event loop."""
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 @contextlib.contextmanager

@@ -27,11 +27,11 @@ class Client(aiomqtt.Client):
 
     session_present = False  # whether the broker still had this client's session
 
-    def _on_connect(self, client: Any, userdata: Any, flags: Any, *rest: Any) -> None:  # type: ignore[override]
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, *rest: Any) -> None:
         self.session_present = flags.session_present
         super()._on_connect(client, userdata, flags, *rest)
 
-    def _on_disconnect(self, *arguments: Any) -> None:  # type: ignore[override]
+    def _on_disconnect(self, *arguments: Any) -> None:
         if not self._connected.done():  # aiomqtt would wait for its timeout
             self._connected.set_exception(
                 aiomqtt.MqttError(

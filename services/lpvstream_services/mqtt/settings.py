@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from lpvstream._errors import LpvstreamError
 from lpvstream_services.config_table import Table
+from lpvstream_services.files.text import read_text
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -82,11 +83,10 @@ class BrokerSettings:
             return os.environ[self.password_env]
         if self.password_file:
             try:
-                password = self.password_file.read_text("utf-8-sig").rstrip("\r\n")
-            except (OSError, UnicodeDecodeError) as error:
-                cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+                password = read_text(self.password_file).rstrip("\n")
+            except OSError as error:
                 raise LpvstreamError(
-                    f"cannot read broker.password_file {self.password_file}: {cause}."
+                    f"cannot read broker.password_file {self.password_file}: {error.strerror}."
                 ) from None
             if not password:
                 raise LpvstreamError(f"broker.password_file {self.password_file} is empty.")

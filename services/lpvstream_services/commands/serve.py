@@ -1,0 +1,39 @@
+"""Follow plants over MQTT, and publish their models, status and drift.
+
+Runs until Ctrl-C or SIGTERM. Every sample is stored before it is acknowledged, so a restart goes on
+where the service stopped. With no [broker] in CONFIG, an embedded one listens on 127.0.0.1:1883.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", type=Path, help="the TOML configuration")
+    parser.add_argument(
+        "--shard", metavar="I/N", help="follow only share I of the plants, out of N shares; I counts from 0"
+    )
+    parser.add_argument(
+        "--listen", metavar="HOST:PORT", help="replaces http.listen, for several shards on one machine"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import asyncio
+
+    from lpvstream_services import config as configuration
+    from lpvstream_services.interrupts import stop_on_signals
+    from lpvstream_services.service import Shard, serve
+
+    config = configuration.load(arguments.config)
+    shard = None if arguments.shard is None else Shard.parse(arguments.shard)
+    if arguments.listen is not None:
+        config = dataclasses.replace(
+            config, http_listen=configuration.checked_listen("--listen", arguments.listen)
+        )
+
+    async def until_signalled() -> None:
+        await serve(config, stop_on_signals(), shard=shard)
+
+    asyncio.run(until_signalled())

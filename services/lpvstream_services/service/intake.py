@@ -1,0 +1,108 @@
+"""The bounded queue of messages between the broker and the plants."""
+
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from paho.mqtt.client import MQTTMessage
+
+from lpvstream_services.mqtt.client import ManualClient
+from lpvstream_services.store import Entry, Store
+
+MOST_BYTES = 64 * 2**20
+_ENTRY_BYTES = 400  # what a message costs in memory beside its payload
+_BATCH = 1000  # messages per commit
+_RECEIPTS = 4 * _BATCH  # enough for all that was committed but whose acknowledgement can have been lost
+
+
+class Delivery(NamedTuple):
+    entry: Entry | None  # None if the journal has it already
+    client: ManualClient  # an acknowledgement means nothing on a later connection
+    mid: int  # 0 at QoS 0
+
+
+class Intake:
+    """Messages wait in `arrived` for the journal, then in `backlog` for their plants.
+
+    When the two hold MOST_BYTES the socket is no longer read, and further messages wait in the broker.
+    """
+
+    def __init__(self, store: Store, on_arrival: Callable[[], None]) -> None:
+        self.arrived: deque[Delivery] = deque()
+        self.backlog = deque(store.journal())
+        self.recovered = store.last_number()  # the entries up to this number are from before the start
+        self.receipts = deque[int](store.setting("receipts", []), _RECEIPTS)  # of committed messages
+        self.receipts.extend(entry.receipt for entry in self.backlog)
+        self.closed = False
+        self._last_number = self.recovered
+        self._bytes = sum(map(_size, self.backlog))
+        self._on_arrival = on_arrival
+        self._paused: ManualClient | None = None
+
+    @property
+    def full(self) -> bool:
+        return self._bytes >= MOST_BYTES
+
+    def receive(self, client: ManualClient, message: MQTTMessage) -> None:
+        if self.closed:
+            return  # not acknowledged, so it comes again at the next start
+        topic, payload = message.topic, bytes(message.payload)
+        receipt = zlib.crc32(payload, zlib.crc32(topic.encode())) << 16 | message.mid
+        entry = None
+        if not (message.dup and self._has(receipt)):
+            self._last_number += 1
+            entry = Entry(self._last_number, topic, payload, time.time(), bool(message.retain), receipt)
+            self._bytes += _size(entry)
+        self.arrived.append(Delivery(entry, client, message.mid if message.qos else 0))
+        self._on_arrival()
+        self.pause_if_full(client)
+
+    def pause_if_full(self, client: ManualClient) -> None:
+        if self.full:
+            client.set_reading(False)
+            self._paused = client
+
+    def uncommitted(self) -> tuple[int, list[Entry]]:
+        """The oldest deliveries, for one commit: how many, and their entries."""
+        count = min(len(self.arrived), _BATCH)
+        return count, [entry for index in range(count) if (entry := self.arrived[index].entry)]
+
+    def acknowledge(self, count: int) -> None:
+        """The oldest `count` deliveries are on disk: tell the broker, in their order of arrival."""
+        for _ in range(count):
+            entry, client, mid = self.arrived.popleft()
+            if mid:
+                client.acknowledge(mid)
+            if entry:
+                self.receipts.append(entry.receipt)
+                self.backlog.append(entry)
+
+    def take(self) -> Entry:
+        entry = self.backlog.popleft()
+        self._bytes -= _size(entry)
+        if self._paused and not self.full:
+            self._paused.set_reading(True)
+            self._paused = None
+        return entry
+
+    def oldest(self) -> Entry | None:
+        """The first entry that the plants have not had yet."""
+        if self.backlog:
+            return self.backlog[0]
+        return next((delivery.entry for delivery in self.arrived if delivery.entry), None)
+
+    def taken_up_to(self) -> int:
+        oldest = self.oldest()
+        return oldest.number - 1 if oldest else self._last_number
+
+    def _has(self, receipt: int) -> bool:
+        # Timestamps reveal most repeats, but not of a payload without one, a command or a bad payload.
+        return receipt in self.receipts or any(
+            delivery.entry and delivery.entry.receipt == receipt for delivery in self.arrived
+        )
+
+
+def _size(entry: Entry) -> int:
+    return len(entry.payload) + _ENTRY_BYTES

@@ -1,0 +1,90 @@
+"""What one plant has gained since its last checkpoint."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from lpvstream._ingest import Aligned
+from lpvstream._plant import Message, PlantSpec
+from lpvstream_services.service.outlet import to_json
+from lpvstream_services.store import Checkpoint, Event, Samples
+from lpvstream_services.store.database import pack
+
+# These two bound the journal, and the time that a restart spends replaying it.
+_MOST_SECONDS = 10.0
+_MOST_ENTRIES = 5000
+_SPARE_ROWS = 1000  # beyond the window, for delayed expressions
+
+
+class Ledger:
+    def __init__(self, spec: PlantSpec) -> None:
+        self.position = 0  # the number of the last journal entry that the plant has had
+        self.first_unsaved = 0  # the number of the first one since the checkpoint, if there is one
+        self.events: list[Event] = []
+        self.drift: tuple[object, object] | None = None  # the state and cause of the last drift event
+        self._spec = spec
+        self._entries = 0
+        self._since: float | None = None  # monotonic
+        self._blocks: list[Aligned] = []
+        self._parts: dict[str, Any] = {}
+
+    @property
+    def unsaved(self) -> bool:
+        return self._since is not None
+
+    @property
+    def overdue(self) -> bool:
+        return self._since is not None and (
+            self._entries >= _MOST_ENTRIES or time.monotonic() - self._since >= _MOST_SECONDS
+        )
+
+    def note_entry(self, number: int) -> None:
+        self.position = number
+        self.first_unsaved = self.first_unsaved or number
+        self._entries += 1
+        self.note_change()
+
+    def note_change(self) -> None:
+        if self._since is None:
+            self._since = time.monotonic()
+
+    def note_samples(self, aligned: Aligned) -> None:
+        if len(aligned.times):
+            self._blocks.append(aligned)
+            self.note_change()
+
+    def note_message(self, message: Message) -> None:
+        """Add a model, or a drift report with a new state or cause, to the history."""
+        if message.suffix == "drift":
+            before, self.drift = self.drift, (message.payload.get("state"), message.payload.get("cause"))
+            if before == self.drift:
+                return
+        elif message.suffix != "model":
+            return
+        self.events.append(Event(message.suffix, time.time(), to_json(message.payload)))
+
+    def close(self, state: dict[str, Any]) -> Checkpoint:
+        """Hand over all that is unsaved, with the parts of `state` that are new objects."""
+        spec, channels = self._spec, self._spec.signals.channels
+        parts = {
+            name: pack(part)
+            for name, part in state.items()
+            if name not in self._parts or part is not self._parts[name]
+        }
+        samples = Samples(
+            np.concatenate([np.empty(0), *(block.times for block in self._blocks)]),
+            np.concatenate([np.empty((0, len(channels))), *(block.table for block in self._blocks)]),
+        )
+        events, self.events, self._blocks, self._parts = self.events, [], [], state
+        self.first_unsaved, self._entries, self._since = 0, 0, None
+        return Checkpoint(
+            spec.name,
+            self.position,
+            parts,
+            channels,
+            spec.sample_time,
+            samples,
+            spec.window + _SPARE_ROWS,
+            events,
+        )

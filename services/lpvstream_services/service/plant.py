@@ -1,0 +1,173 @@
+"""One plant inside the service: its pipeline, kept in step with the store and the broker."""
+
+import contextlib
+import json
+import logging
+import math
+import time
+from typing import TYPE_CHECKING, Any
+
+from lpvstream._plant import Message
+from lpvstream_services.service.ledger import Ledger
+from lpvstream_services.service.outlet import Outlet
+from lpvstream_services.service.writer import Writer
+from lpvstream_services.store import Checkpoint, Entry
+
+if TYPE_CHECKING:
+    from lpvstream._plant import Pipeline
+    from lpvstream._tracking import Job, Outcome
+
+_log = logging.getLogger(__name__)
+
+_LINES_PER_MINUTE = 20  # about bad payloads and faults, for each plant
+
+
+class Plant:
+    """A model, a drift event or a finished realization is held back until its checkpoint is on disk.
+
+    So no restart can take back a version. Everything else follows from the journal, and goes out at once.
+    A fault in the pipeline is logged and shown in the status, and goes no further.
+    """
+
+    def __init__(self, pipeline: "Pipeline", outlet: Outlet, writer: Writer) -> None:
+        self.pipeline = pipeline
+        self.name = pipeline.spec.name
+        self.topics = pipeline.topics
+        self.model_topic = pipeline.spec.topic("model/json")
+        self.ledger = Ledger(pipeline.spec)
+        self._outlet, self._writer = outlet, writer
+        self._held: list[Message] | None = None  # waiting for the next checkpoint
+        self._in_commit: list[Message] | None = None  # waiting for the checkpoint being written
+        self._status: dict[str, Any] = {}  # the newest that a restart would not take back
+        self._status_in_commit: dict[str, Any] = {}
+        self._fault: str | None = None
+        self._minute, self._lines = -math.inf, 0
+
+    def receive(self, entry: Entry) -> None:
+        if entry.number <= self.ledger.position:
+            return  # the checkpoint has it
+        self.ledger.note_entry(entry.number)
+        try:
+            if entry.topic == self.model_topic:
+                self._continue_versions(entry.payload)
+                return
+            rejected = self.pipeline.rejected
+            aligned, messages = self.pipeline.receive(
+                entry.topic, entry.payload, entry.arrival, entry.retained
+            )
+            self.ledger.note_samples(aligned)
+            self._emit(messages)
+            if self.pipeline.rejected != rejected and self._may_log():
+                _log.warning(
+                    "%s: skipped a payload on %r: %s", self.name, entry.topic, self.pipeline.last_rejection
+                )
+        except Exception as error:
+            self._note_fault(error)
+
+    def tend(self, now: float | None, problem: str | None) -> None:
+        """The periodic work. `now` is None while late values may still be on their way."""
+        try:
+            if now is not None:
+                aligned, messages = self.pipeline.flush(now)
+                self.ledger.note_samples(aligned)
+                self._emit(messages)
+            if self.ledger.overdue:
+                self._writer.save(self)
+            holding = self._held is not None or self._in_commit is not None
+            if not holding:
+                self._status = self.pipeline.status()
+            self._report(problem)
+            if self._outlet.behind and not holding:
+                self._outlet.republish(self.pipeline.retained())
+        except Exception as error:
+            self._note_fault(error)
+            self._report(problem)
+
+    def begin(self) -> None:
+        """Take the restored state as the first to show."""
+        self._status = self.pipeline.status()
+        self._outlet.publish(message for message in self.pipeline.retained() if message.suffix != "status")
+
+    @property
+    def due(self) -> bool:
+        return self.pipeline.due
+
+    def job(self) -> "Job":
+        return self.pipeline.job()
+
+    def finish(self, outcome: "Outcome") -> None:
+        messages = self.pipeline.finish(outcome)
+        self._fault = None
+        self._hold()
+        self._emit(messages)
+
+    def fail(self, reason: str) -> None:
+        try:
+            self.pipeline.fail(f"The realization failed: {reason}")
+        except Exception as error:  # the failure was in `finish`, which had concluded it
+            self._note_fault(error)
+        self._hold()
+
+    def checkpoint(self) -> Checkpoint | None:
+        """For the writer, which calls `saved` once it is on disk."""
+        try:
+            self._status_in_commit = self.pipeline.status()
+            checkpoint = self.ledger.close(self.pipeline.state())
+        except Exception as error:
+            self._note_fault(error)
+            self.ledger.close({})  # or it would hold the journal, and memory, for ever
+            self._held = None
+            return None
+        self._in_commit, self._held = self._held, None
+        return checkpoint
+
+    def saved(self) -> None:
+        if self._in_commit is None:
+            return
+        messages, self._in_commit, self._status = self._in_commit, None, self._status_in_commit
+        try:
+            self._outlet.publish(messages)
+            self._report(None)
+        except Exception as error:
+            self._note_fault(error)
+
+    def _emit(self, messages: list[Message]) -> None:
+        if not messages:
+            return
+        for message in messages:
+            self.ledger.note_message(message)
+        if self.ledger.events or self._in_commit is not None:
+            self._hold()
+        if self._held is None:
+            self._outlet.publish(messages)
+        else:
+            self._held += messages
+
+    def _hold(self) -> None:
+        self._held = self._held or []
+        self.ledger.note_change()
+        self._writer.save(self)
+
+    def _report(self, problem: str | None) -> None:
+        if self._status:
+            reason = problem or self._fault
+            self._outlet.report(self._status, reason)
+
+    def _continue_versions(self, payload: bytes) -> None:
+        with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+            version = json.loads(payload)["version"]
+            if type(version) is int and version < 2**53:
+                self.pipeline.continue_from(version)
+
+    def _note_fault(self, error: Exception) -> None:
+        self._fault = f"An internal error, of which the log has the details: {type(error).__name__}: {error}"
+        if self._may_log():
+            _log.error("%s: an internal error. The other plants go on.", self.name, exc_info=error)
+
+    def _may_log(self) -> bool:
+        if time.monotonic() - self._minute >= 60:
+            self._minute, self._lines = time.monotonic(), 0
+        self._lines += 1
+        if self._lines == _LINES_PER_MINUTE + 1:
+            _log.warning("%s: no more of these this minute. The status still counts them.", self.name)
+        return self._lines <= _LINES_PER_MINUTE

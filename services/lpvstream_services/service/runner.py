@@ -1,0 +1,222 @@
+"""Starting the service, running it and stopping it."""
+
+import asyncio
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Callable
+
+from paho.mqtt.matcher import MQTTMatcher
+
+from lpvstream._errors import LpvstreamError
+from lpvstream._plant import PlantSpec
+from lpvstream_services.config import Config
+from lpvstream_services.dashboard import Fleet, serve_http
+from lpvstream_services.mqtt import embedded_broker
+from lpvstream_services.mqtt.client import client_options
+from lpvstream_services.service import jobs, recovery
+from lpvstream_services.service.cluster import Cluster
+from lpvstream_services.service.link import Link
+from lpvstream_services.service.outlet import Outlet
+from lpvstream_services.service.plant import Plant
+from lpvstream_services.service.scheduler import RealizationError, Scheduler
+from lpvstream_services.service.shards import Shard
+from lpvstream_services.service.workers import Workers, available_cores
+from lpvstream_services.service.writer import Writer
+from lpvstream_services.store import Store
+
+_log = logging.getLogger(__name__)
+
+# All in seconds.
+_SLICE = 0.005  # of work on samples, between two looks at the sockets
+_TICK = 0.05
+_LONGEST_ROUND = 0.7  # in which every plant is tended once: a status follows a change within a second
+_SETTLING = 1.0  # after connecting, for the broker to deliver what it had queued
+_PATIENCE = 3.0  # for each step of a stop
+_HTTP_RETRY = 5.0
+
+_DASK_TASKS = 16  # at a time, unless `workers` says otherwise
+
+
+async def serve(config: Config, stop: asyncio.Event, *, shard: Shard | None = None) -> None:
+    """Follow the plants of `config`, or this shard's share of them, until `stop` is set."""
+    broker = config.broker
+    if shard and broker.embedded:
+        raise LpvstreamError("shards share one broker, so --shard needs a [broker] table with its url.")
+    if client_options(broker)["password"] and not (broker.tls or broker.is_loopback):
+        _log.warning("The password crosses the network unencrypted. Start broker.url with mqtts://.")
+    specs = [spec for name, spec in config.plants.items() if shard is None or shard.owns(name)]
+    folder = config.state_dir / f"shard-{shard.number}" if shard else config.state_dir
+    with contextlib.ExitStack() as stack:
+        store = stack.enter_context(Store(folder, config.retention))
+        if broker.embedded:
+            stack.enter_context(embedded_broker(broker.port))
+            _log.info("The embedded broker listens on %s.", broker.url)
+        stack.enter_context(jobs.one_blas_thread())
+        identity = (broker.client_id or store.identity) + (f"-{shard.number}" if shard else "")
+        _log.info("Following %d of %d plants, with the store in %s.", len(specs), len(config.plants), folder)
+        await _Service(config, specs, store, identity).run(stop)
+
+
+class _Service:
+    def __init__(self, config: Config, specs: list[PlantSpec], store: Store, identity: str) -> None:
+        self._config, self._specs = config, specs
+        self._fleet = Fleet()
+        self._workers = Workers()
+        self._cluster = Cluster(config.dask) if config.dask else None
+        self._scheduler = Scheduler(functools.partial((self._cluster or self._workers).run, jobs.realize))
+        self._writer = Writer(store)
+        self._intake = self._writer.intake
+        self._link = Link(config.broker, identity, self._writer)
+        self._plants: list[Plant] = []
+        self._routes = MQTTMatcher()
+        self._ready = False
+
+    async def run(self, stop: asyncio.Event) -> None:
+        try:
+            async with asyncio.TaskGroup() as group:
+                compiled = group.create_task(self._compile())
+                await asyncio.sleep(0)  # the worker starts while this process loads its modules
+                self._create_plants()
+                following = group.create_task(self._follow(compiled))
+                writing = group.create_task(self._writer.run(self._plants))
+                linked = group.create_task(self._link.run(self._plants))
+                group.create_task(self._serve_http(stop))
+                await stop.wait()
+                self._intake.closed = True
+                await self._until(lambda: not (self._ready and self._intake.oldest()))
+                following.cancel()
+                compiled.cancel()
+                await self._wind_down()
+                writing.cancel()
+                linked.cancel()
+        except ExceptionGroup as errors:
+            raise _first(errors) from None
+        finally:
+            self._workers.close()
+            if self._cluster:
+                await self._cluster.close()
+            self._writer.close()
+        _log.info("Stopped.")
+
+    def _create_plants(self) -> None:
+        from lpvstream._plant import Pipeline
+
+        routes: dict[str, list[Plant]] = {}
+        for spec in self._specs:
+            try:
+                plant = Plant(Pipeline(spec), Outlet(spec, self._link, self._fleet), self._writer)
+            except LpvstreamError as error:
+                raise LpvstreamError(f"[plants.{spec.name}]: {error}") from None
+            self._plants.append(plant)
+            for topic in {*plant.topics, plant.model_topic}:
+                routes.setdefault(topic, []).append(plant)
+        for topic, plants in routes.items():
+            self._routes[topic] = plants
+
+    async def _compile(self) -> None:
+        """In a worker, so that messages are journaled and keep-alives answered meanwhile."""
+        try:
+            await self._workers.run(jobs.compile_kernels)
+        except RealizationError as error:
+            _log.warning("The kernels could not be prepared, and will compile on first use: %s", error)
+        if self._cluster:
+            self._workers.close()
+
+    async def _follow(self, compiled: asyncio.Task[None]) -> None:
+        await compiled
+        store = self._writer.store
+        for plant in self._plants:
+            await self._writer.call(recovery.restore, plant, store)
+            events = await self._writer.call(recovery.past_events, plant, store, len(self._plants))
+            recovery.show(plant, events, self._fleet)
+            plant.begin()
+        while self._intake.taken_up_to() < self._intake.recovered:  # or counts would seem to fall
+            await self._feed_slice()
+        self._ready = True
+        _log.info("Ready.")
+        workers = self._config.workers or (_DASK_TASKS if self._cluster else available_cores())
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._scheduler.run(workers))
+            group.create_task(self._tend())
+            while True:
+                await self._feed_slice()
+
+    async def _feed_slice(self) -> None:
+        while not self._intake.backlog:
+            self._writer.committed.clear()
+            await self._writer.committed.wait()
+        deadline = time.monotonic() + _SLICE
+        while self._intake.backlog and time.monotonic() < deadline:
+            entry = self._intake.take()
+            for plants in self._routes.iter_match(entry.topic):
+                for plant in plants:
+                    plant.receive(entry)
+                    self._scheduler.consider(plant)
+        await asyncio.sleep(0)
+
+    async def _tend(self) -> None:
+        """Visit the plants in turns, a few at each tick, so that their work does not bunch."""
+        turns = min(round(_LONGEST_ROUND / _TICK), 2 + len(self._plants) // 4)
+        while True:
+            for turn in range(turns):
+                next_tick = time.monotonic() + _TICK
+                self._fleet.set_connected(self._link.client is not None)
+                now, problem = self._stream_time(), self._problem()
+                for plant in self._plants[turn::turns]:
+                    plant.tend(now, problem)
+                    self._scheduler.consider(plant)
+                await asyncio.sleep(max(next_tick - time.monotonic(), 0))
+
+    def _stream_time(self) -> float | None:
+        """The moment up to which the plants have had every message, if that is known."""
+        if time.monotonic() - self._link.connected_at < _SETTLING:
+            return None
+        oldest = self._intake.oldest()
+        return oldest.arrival if oldest else time.time()
+
+    def _problem(self) -> str | None:
+        return self._writer.problem or (self._cluster.problem if self._cluster else None)
+
+    def _health(self) -> str | None:
+        return self._writer.problem or self._link.problem or self._problem()
+
+    async def _serve_http(self, stop: asyncio.Event) -> None:
+        """A taken port must not cost samples, so carry on without it and keep trying."""
+        complained = False
+        while not stop.is_set():
+            try:
+                await serve_http(self._fleet, self._config.http_listen, stop, self._health)
+            except LpvstreamError as error:
+                if not complained:
+                    _log.error("%s The service runs without it until the address is free.", error)
+                complained = True
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _HTTP_RETRY)
+
+    async def _wind_down(self) -> None:
+        """Only a courtesy: whatever this leaves undone, the next start finds in the journal."""
+        if self._ready:
+            for plant in self._plants:
+                if plant.ledger.unsaved:
+                    self._writer.save(plant)
+        await self._until(lambda: self._writer.idle or bool(self._writer.problem))
+        if self._ready:
+            for plant in self._plants:
+                plant.tend(None, self._problem())
+        self._link.say_goodbye()
+        await self._until(lambda: not (self._link.client and self._link.client.unconfirmed))
+
+    @staticmethod
+    async def _until(condition: Callable[[], bool]) -> None:
+        for _ in range(round(_PATIENCE / _SLICE)):
+            if condition():
+                return
+            await asyncio.sleep(_SLICE)
+
+
+def _first(errors: BaseException) -> BaseException:
+    while isinstance(errors, BaseExceptionGroup):
+        errors = errors.exceptions[0]
+    return errors

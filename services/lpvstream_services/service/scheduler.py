@@ -1,0 +1,81 @@
+"""Sharing the workers fairly between the plants whose realizations are due."""
+
+import asyncio
+import heapq
+import itertools
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, Protocol
+
+_log = logging.getLogger(__name__)
+
+
+class RealizationError(Exception):
+    """A realization ended without an outcome. The message is the reason, in plain words."""
+
+
+class Claimant(Protocol):
+    """What the scheduler needs of a plant."""
+
+    name: str
+
+    @property
+    def due(self) -> bool: ...
+    def job(self) -> Any: ...
+    def finish(self, outcome: Any) -> None: ...
+    def fail(self, reason: str) -> None: ...
+
+
+class Scheduler:
+    """Start-time fair queueing: under overload each plant gets an equal share of the workers' time.
+
+    A plant's tag is the virtual time at which it has paid for its last realization, and the lowest tag
+    goes first. So a large plant waits longer between models than a small one, and none starves. A plant
+    waits at most once, and its job is cut when a worker is free, so realizations that fall due merge.
+    """
+
+    def __init__(
+        self, realize: Callable[[Any], Awaitable[Any]], clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._realize, self._clock = realize, clock
+        self._waiting: list[tuple[float, int, Claimant]] = []
+        self._count = asyncio.Semaphore(0)
+        self._claimed: set[Claimant] = set()  # waiting or running
+        self._tags: dict[Claimant, float] = {}
+        self._virtual_time = 0.0
+        self._arrivals = itertools.count()
+
+    def consider(self, plant: Claimant) -> None:
+        if plant not in self._claimed and plant.due:
+            self._claimed.add(plant)
+            tag = max(self._tags.get(plant, 0.0), self._virtual_time)  # idle time earns no credit
+            heapq.heappush(self._waiting, (tag, next(self._arrivals), plant))
+            self._count.release()
+
+    async def run(self, workers: int) -> None:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(workers):
+                group.create_task(self._work())
+
+    async def _work(self) -> None:
+        while await self._count.acquire():
+            tag, _, plant = heapq.heappop(self._waiting)
+            self._virtual_time = tag
+            start = self._clock()
+            await self._realize_for(plant)
+            self._tags[plant] = tag + self._clock() - start
+            self._claimed.remove(plant)
+            await asyncio.sleep(0)  # a plant that fails at once must not hold the event loop
+            self.consider(plant)
+
+    async def _realize_for(self, plant: Claimant) -> None:
+        try:
+            plant.finish(await self._realize(plant.job()))
+        except RealizationError as error:
+            details = getattr(error, "__notes__", [])  # the worker's traceback
+            _log.error("%s: the realization failed: %s", plant.name, "\n".join([str(error), *details]))
+            plant.fail(str(error))
+        except Exception as error:
+            _log.exception("%s: the realization failed.", plant.name)
+            plant.fail(f"{type(error).__name__}: {error}")

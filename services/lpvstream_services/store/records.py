@@ -1,0 +1,63 @@
+"""What goes into the store and comes out of it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Entry(NamedTuple):
+    """One MQTT message in the journal."""
+
+    number: int  # rises by one with each message
+    topic: str
+    payload: bytes
+    arrival: float  # Unix time
+    retained: bool
+    receipt: int  # recognises the message if the broker delivers it again
+
+
+class Samples(NamedTuple):
+    """Aligned samples: times (n,) and table (n, channels). A row with NaN is a gap."""
+
+    times: np.ndarray
+    table: np.ndarray
+
+
+class Event(NamedTuple):
+    """A published model, or a drift report whose state or cause is new."""
+
+    kind: str  # "model" or "drift"
+    recorded: float  # Unix time
+    payload: bytes  # the JSON as published
+
+
+class Checkpoint(NamedTuple):
+    """What one plant has that the store has not. Parts, samples and events add to earlier ones."""
+
+    plant: str
+    position: int  # the number of the last entry that it reflects
+    parts: dict[str, bytes]  # each from `pack`
+    channels: tuple[str, ...]
+    sample_time: float
+    samples: Samples
+    rows_kept: int
+    events: list[Event]
+
+
+class Saved(NamedTuple):
+    """One plant, as its checkpoints add up."""
+
+    position: int
+    state: dict[str, Any]
+    samples: Samples
+
+
+@dataclass
+class Write:
+    """One transaction."""
+
+    entries: list[Entry] = field(default_factory=list)
+    checkpoints: list[Checkpoint] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    needless_up_to: int = 0  # no checkpoint needs the entries up to this number any more

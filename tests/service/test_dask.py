@@ -1,0 +1,107 @@
+"""Realizations on real Dask processes.
+
+Left to itself Dask looks up its own address by way of an outside one, and serves HTTP on every
+interface. So each process here is given 127.0.0.1 for both, and no dashboard.
+"""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lpvstream._plant import Pipeline, PlantSpec
+from lpvstream_services.service import jobs
+from lpvstream_services.service.cluster import Cluster
+from lpvstream_services.service.scheduler import RealizationError
+from support.broker import free_port, wait_until
+from support.service import PLANT, is_the_plant, record, send, status
+
+pytest.importorskip("distributed")
+
+DASK = str(Path(sys.executable).with_name("dask"))
+LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+
+
+class Processes:
+    def __init__(self, folder):
+        self.port = free_port()
+        self.address = f"tcp://127.0.0.1:{self.port}"
+        self.started = []
+        self._folder = folder
+
+    def scheduler(self):
+        return self._start("scheduler", "--port", str(self.port))
+
+    def worker(self):
+        return self._start("worker", self.address, "--no-nanny", "--nthreads", "1")
+
+    def _start(self, *words):
+        self.started.append(subprocess.Popen([DASK, *words, *LOOPBACK], cwd=self._folder))
+        return self.started[-1]
+
+
+@pytest.fixture
+def dask(tmp_path):
+    processes = Processes(tmp_path)
+    yield processes
+    for process in processes.started:
+        process.kill()
+        process.wait()
+
+
+def make_job():
+    pipeline, columns = Pipeline(PlantSpec.from_table("a", PLANT)), record(500)
+    table = np.column_stack([columns[name] for name in pipeline.spec.signals.channels])
+    pipeline.receive_table(columns["time"], table)
+    return pipeline.job()
+
+
+async def test_a_killed_worker_changes_nothing_in_the_result(dask, tmp_path):
+    marker = tmp_path / "pid"
+
+    def stall_once_then_realize(job):  # local, so that Dask sends it by value
+        if not marker.exists():
+            marker.write_text(str(os.getpid()))
+            time.sleep(1000)
+        return jobs.realize(job)
+
+    dask.scheduler()
+    workers = {process.pid: process for process in (dask.worker(), dask.worker())}
+    cluster, job = Cluster(dask.address), make_job()
+    try:
+        remote = asyncio.create_task(cluster.run(stall_once_then_realize, job))
+        pid = await asyncio.to_thread(wait_until, lambda: marker.exists() and marker.read_text(), "task")
+        workers[int(pid)].kill()
+        with jobs.one_blas_thread():
+            local = jobs.realize(job)
+        assert json.dumps((await remote).model.to_dict()) == json.dumps(local.model.to_dict())
+        with pytest.raises(RealizationError, match="ZeroDivisionError"):
+            await cluster.run(divmod, 1, 0)
+    finally:
+        await cluster.close()
+
+
+def test_the_service_waits_for_its_cluster_and_keeps_ingesting(dask, site, mosquitto, peer):
+    site.configure(mosquitto.url, dask=dask.address)
+    columns = record(1000)
+    scheduler = dask.scheduler()
+    service = site.start()
+    status(peer)
+    send(peer, columns, 0, 500)
+    service.says("Connected to the Dask scheduler")
+    scheduler.kill()
+    scheduler.wait()
+    send(peer, columns, 500, 1000)
+    status(peer, accepted=1000, realized=0)
+
+    dask.scheduler()
+    dask.worker()
+    status(peer, realized=1000)
+    assert is_the_plant(peer.json("lpvstream/a/model/json"))
+    assert service.stop() == 0

@@ -1,0 +1,68 @@
+import asyncio
+
+import pytest
+
+from lpvstream_services.service.scheduler import RealizationError, Scheduler
+
+
+class Claimant:
+    """Always due, unless told otherwise. A realization takes `cost` seconds of a simulated clock."""
+
+    def __init__(self, cost, error=None):
+        self.name, self.cost, self.error = "plant", cost, error
+        self.due, self.finished, self.reasons = True, 0, []
+
+    def job(self):
+        return self
+
+    def finish(self, _outcome):
+        self.finished += 1
+
+    def fail(self, reason):
+        self.reasons.append(reason)
+
+
+class OneWorker:
+    def __init__(self):
+        self.now = 0.0
+        self.scheduler = Scheduler(self._realize, lambda: self.now)
+
+    async def run(self, plants, until):
+        for plant in plants:
+            self.scheduler.consider(plant)
+            self.scheduler.consider(plant)  # asking twice earns nothing
+        while self.now < until:  # noqa: ASYNC110
+            await asyncio.sleep(0)
+
+    async def _realize(self, plant):
+        self.now += plant.cost
+        if plant.error:
+            raise plant.error
+
+
+@pytest.fixture
+async def worker():
+    worker = OneWorker()
+    task = asyncio.create_task(worker.scheduler.run(1))
+    yield worker
+    task.cancel()
+
+
+async def test_overloaded_plants_get_equal_time(worker):
+    plants = [Claimant(cost) for cost in (1, 1, 5, 20)]
+    await worker.run(plants, until=800)
+    assert [plant.cost * plant.finished for plant in plants] == pytest.approx([200] * 4, abs=20)
+
+
+async def test_a_plant_that_was_idle_cannot_shut_out_the_others(worker):
+    busy, late = Claimant(1), Claimant(1)
+    await worker.run([busy], until=100)
+    await worker.run([late], until=120)
+    assert late.finished == pytest.approx(10, abs=2)
+
+
+async def test_a_failure_reaches_only_its_own_plant(worker):
+    plants = [Claimant(1, RealizationError("no memory")), Claimant(1, KeyError("bug")), Claimant(1)]
+    await worker.run(plants, until=30)
+    assert [set(plant.reasons) for plant in plants] == [{"no memory"}, {"KeyError: 'bug'"}, set()]
+    assert plants[2].finished == pytest.approx(10, abs=1)

@@ -1,0 +1,118 @@
+import contextlib
+import sqlite3
+
+import numpy as np
+import pytest
+
+from lpvstream._errors import LpvstreamError
+from lpvstream_services.store import Checkpoint, Entry, Event, Samples, Store, Write
+from lpvstream_services.store.database import pack
+from lpvstream_services.store.history import History
+
+MARK = b"a recognisable part"
+
+
+def checkpoint(step, channels=("u", "y"), sample_time=1.0, parts=None):
+    """Ten rows, in which channel j at time t has the value 10 t + j."""
+    times = np.arange(10.0 * step, 10.0 * step + 10)
+    table = 10 * times[:, None] + np.arange(len(channels))
+    events = [Event("model", float(step), b"%d" % step)]
+    parts = {name: pack(part) for name, part in (parts or {}).items()}
+    return Checkpoint("a", step, parts, channels, sample_time, Samples(times, table), 25, events)
+
+
+def save(store, *checkpoints):
+    store.commit(Write(checkpoints=list(checkpoints)))
+
+
+def test_checkpoints_add_up(tmp_path):
+    with Store(tmp_path, 5) as store:
+        save(store, checkpoint(0, parts={"kept": [1], "new": 1}), checkpoint(1, parts={"new": 2}))
+    with Store(tmp_path, 5) as store:
+        saved = store.load("a", ("u", "y"), 1.0)
+        assert store.load("b", ("u", "y"), 1.0) is None
+    assert (saved.position, saved.state) == (1, {"kept": [1], "new": 2})
+    np.testing.assert_array_equal(saved.samples.table[:, 1], 10 * np.arange(20) + 1)
+
+
+def test_entry_numbers_outlive_the_journal(tmp_path):
+    entries = [Entry(number, "t", b"\x00\xff", 1.5, False, 7) for number in (1, 2, 3)]
+    with Store(tmp_path, 5) as store:
+        store.commit(Write(entries[:2]))
+        store.commit(Write(entries[2:], needless_up_to=1))  # within a batch, which must stay
+        assert list(store.journal()) == entries
+        store.commit(Write(checkpoints=[checkpoint(3)], needless_up_to=3))
+        assert (list(store.journal()), store.last_number()) == ([], 3)
+
+
+def test_the_store_stops_growing(tmp_path):
+    sizes = []
+    for steps in (range(20), range(20, 220)):
+        with Store(tmp_path, 5) as store:
+            for step in steps:
+                entry = Entry(step + 1, "t", bytes(500), 0.0, False, 0)
+                store.commit(Write([entry], [checkpoint(step)], needless_up_to=step))
+            times = store.load("a", ("u", "y"), 1.0).samples.times
+        sizes.append(store.path.stat().st_size)
+    assert sizes[1] == sizes[0]
+    np.testing.assert_array_equal(times, np.arange(2170, 2200))
+    assert [event.payload for event in History(tmp_path).of("a")] == [b"%d" % n for n in range(215, 220)]
+
+
+def test_only_samples_that_fit_the_configuration_come_back(tmp_path):
+    with Store(tmp_path, 5) as store:
+        newer = checkpoint(1, ("y", "p", "u"))
+        newer.samples.table[-1, 1] = np.nan
+        save(store, checkpoint(0), newer)
+        table = store.load("a", ("y", "u"), 1.0).samples.table
+        np.testing.assert_array_equal(table[[0, 10, 19]], [[1, 0], [100, 102], [np.nan, np.nan]])
+        assert len(store.load("a", ("p",), 1.0).samples.times) == 10
+        assert len(store.load("a", ("u", "q"), 1.0).samples.times) == 0
+        assert len(store.load("a", ("u", "y"), 2.0).samples.times) == 0
+
+
+def test_a_second_user_is_locked_out(tmp_path):
+    with Store(tmp_path, 5), pytest.raises(LpvstreamError, match="another lpvstream service"):
+        Store(tmp_path, 5)
+
+
+def test_a_newer_format_is_refused_and_left_alone(tmp_path):
+    with Store(tmp_path, 5) as store:
+        pass
+    with contextlib.closing(sqlite3.connect(store.path)) as connection:
+        connection.execute("PRAGMA user_version = 2")
+    before = store.path.read_bytes()
+    with pytest.raises(LpvstreamError, match="has format 2, but this release reads format 1"):
+        Store(tmp_path, 5)
+    assert store.path.read_bytes() == before
+
+
+def test_a_file_is_no_state_dir(tmp_path):
+    (tmp_path / "state").touch()
+    with pytest.raises(LpvstreamError, match="must be a folder"):
+        Store(tmp_path / "state", 5)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"not a database" * 100,
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:4096] + bytes(len(data) - 4096),
+        lambda data: data.replace(MARK, MARK.upper()),
+        lambda data: data.replace(b"CREATE TABLE parts", b"CREATE TABLE \xff\xffrts"),
+    ],
+    ids=["other file", "emptied", "cut off", "zeroed", "changed value", "changed schema"],
+)
+def test_a_damaged_store_is_set_aside_intact(tmp_path, caplog, damage):
+    with Store(tmp_path, 5) as first:
+        save(first, checkpoint(0, parts={"part": MARK}))
+    damaged = damage(first.path.read_bytes())
+    for _ in range(2):  # the second must not replace the first
+        first.path.write_bytes(damaged)
+        with Store(tmp_path, 5) as store:
+            assert store.load("a", ("u", "y"), 1.0) is None
+            assert store.identity == first.identity
+    assert [path.read_bytes() for path in tmp_path.glob("damaged-*/lpvstream.db")] == [damaged] * 2
+    assert "set aside" in caplog.text
