@@ -63,6 +63,11 @@ def status(peer, plant="a", **wanted):
         raise
 
 
+def _assignments(table):
+    """Lines of TOML. None leaves a key out."""
+    return [f"{key} = {json.dumps(value)}" for key, value in table.items() if value is not None]
+
+
 class Site:
     def __init__(self, folder):
         self.config = folder / "config.toml"
@@ -77,9 +82,9 @@ class Site:
             "http": {"listen": f"127.0.0.1:{self.http_port}"},
         }
         tables |= {f"plants.{name}": PLANT | table for name, table in (plants or {"a": {}}).items()}
-        lines = [f"{key} = {json.dumps(value)}" for key, value in ({"workers": 1} | top).items()]
+        lines = _assignments({"workers": 1} | top)
         for name, table in tables.items():
-            lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
+            lines += [f"[{name}]", *_assignments(table)]
         self.config.write_text("\n".join(lines) + "\n")
 
     def start(self, *flags):

@@ -1,0 +1,103 @@
+"""One service following a fleet of twin plants, and a tenth of that fleet for comparison.
+
+Each plant sends 100 samples/s, ten to a message, with drift tests and a new model due every 2,000
+samples. Timing starts once every window is full and every drift test is calibrated. The broker and
+the publisher share the machine with the service.
+"""
+
+import argparse
+import time
+
+import numpy as np
+import psutil
+
+from benchmarks._service import REALIZE_EVERY, SETTLED, Twin, settled_service
+from tests.support.broker import wait_until
+
+RATE, ROWS = 100, 10  # samples per second, and per message
+CYCLE = REALIZE_EVERY // RATE  # seconds between two realizations of a plant
+
+
+def cpu_seconds(processes):
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+def megabytes(processes):
+    """The proportional set size, which counts a shared library once."""
+    return sum(process.memory_full_info().pss for process in processes) / 1e6
+
+
+def stream(source, twin, plants, sent, seconds):
+    """Publish in real time. Return each plant's backlog and model age in seconds, as seen once a second."""
+    backlogs, ages = [], []
+    payloads = {
+        first: twin.payload(first, first + ROWS)
+        for first in range(sent.min(), sent.max() + seconds * RATE, ROWS)
+    }
+    start = time.monotonic()
+    for step in range(1, seconds * RATE // ROWS + 1):
+        for index, plant in enumerate(plants):
+            source.send(f"lpvstream/{plant}/samples", payloads[sent[index]])
+        sent += ROWS
+        time.sleep(max(start + step * ROWS / RATE - time.monotonic(), 0))
+        if step % (RATE // ROWS) == 0:
+            backlogs.append((sent - source.counts("accepted")) / RATE)
+            ages.append((sent - source.counts("realized")) / RATE)
+    if time.monotonic() - start > 1.05 * seconds:
+        raise SystemExit("The publisher could not keep the rate, so the figures would flatter the service.")
+    return np.array(backlogs), np.array(ages)
+
+
+def measure(count, seconds):
+    plants = [f"twin-{number:05}" for number in range(count)]
+    twin = Twin(SETTLED + REALIZE_EVERY + (CYCLE + seconds) * RATE)
+    with settled_service(plants, twin) as (_, site, service, source):
+        # Real plants do not all fall due in the same second.
+        sent = SETTLED + ROWS * (1 + np.arange(count) * (REALIZE_EVERY // ROWS - 1) // count)
+        for plant, stop in zip(plants, sent, strict=True):
+            source.send(f"lpvstream/{plant}/samples", twin.payload(SETTLED, stop))
+        stream(source, twin, plants, sent, CYCLE)
+
+        main = [psutil.Process(service.process.pid)]
+        workers = main[0].children()
+        before = np.array([cpu_seconds(main), cpu_seconds(workers)])
+        realized = source.counts("realized")
+        backlogs, ages = stream(source, twin, plants, sent, seconds)
+        cores = (np.array([cpu_seconds(main), cpu_seconds(workers)]) - before) / seconds
+        progress = (source.counts("realized") - realized) / (seconds * RATE)
+        wait_until(lambda: (source.counts("accepted") == sent).all(), "acceptance of every sample")
+        return {
+            "Samples lost": (sent - source.counts("accepted")).sum(),
+            "Backlog, median (s)": np.median(backlogs),
+            "Backlog, worst (s)": backlogs.max(),
+            "Model age, median (s)": np.median(ages),
+            "Model age, worst (s)": ages.max(),
+            "Samples realized, of those sent": progress.mean(),
+            "Ingest process (cores)": cores[0],
+            "Realization workers (cores)": cores[1],
+            "Memory, all processes (MB)": megabytes(main + workers),
+            "Store (MB)": sum(path.stat().st_size for path in site.state_dir.iterdir()) / 1e6,
+        }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", type=int, default=200)
+    parser.add_argument("--seconds", type=int, default=60)
+    arguments = parser.parse_args()
+    counts = (max(arguments.plants // 10, 1), arguments.plants)
+    small, large = (measure(count, arguments.seconds) for count in counts)
+    print(f"| | {counts[0]} plants | {counts[1]} plants |\n|---|---|---|")
+    for name in large:
+        print(f"| {name} | {round(small[name], 2):.4g} | {round(large[name], 2):.4g} |")
+    cores = [run["Ingest process (cores)"] + run["Realization workers (cores)"] for run in (small, large)]
+    memory = [run["Memory, all processes (MB)"] for run in (small, large)]
+    print(f"\n{counts[1] / counts[0]:g} times the plants take {cores[1] / cores[0]:.1f} times the CPU time.")
+    print(
+        f"Memory per plant: {memory[1] / counts[1]:.1f} MB in all, "
+        f"and {(memory[1] - memory[0]) / (counts[1] - counts[0]):.1f} MB for each further one."
+    )
+
+
+if __name__ == "__main__":
+    main()
