@@ -1,0 +1,102 @@
+"""The time-invariant model at one value of the scheduling."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import as_floats
+from .._errors import LpvstreamError
+from . import export
+from .readonly import read_only_array
+
+if TYPE_CHECKING:
+    import control
+    import scipy.signal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrozenModel:
+    """What `Model.at(p)` returns: the model with its scheduling held at p, in the user's units.
+
+        y_t     = C x_t + D u_t + output_offset + e_t
+        x_(t+1) = A x_t + B u_t + state_offset + K e_t
+
+    Gains, responses and exports describe the path from u to y. The offsets do not enter them.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    K: np.ndarray
+    state_offset: np.ndarray
+    output_offset: np.ndarray
+    p: np.ndarray
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    sample_time: float
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, read_only_array(value))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenModel, tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"<FrozenModel of order {len(self.A)}: {list(self.inputs)} -> {list(self.outputs)} "
+            f"at p = [{', '.join(f'{value:.4g}' for value in self.p)}], every {self.sample_time:g} s>"
+        )
+
+    def poles(self, *, continuous: bool = False) -> np.ndarray:
+        """The eigenvalues z of A, slowest first, or with `continuous` s = log(z) / sample_time in rad/s."""
+        z = np.linalg.eigvals(self.A).astype(complex)
+        z = z[np.lexsort((-z.imag, -np.abs(z)))]
+        if not continuous:
+            return z
+        s = 1j * np.angle(z) / self.sample_time
+        with np.errstate(divide="ignore"):
+            s.real = np.log(np.abs(z)) / self.sample_time
+        return s
+
+    def gain(self) -> np.ndarray:
+        """The steady-state gain C (I - A)^-1 B + D, (n_y, n_u), in units of output per unit of input."""
+        return self.frequency_response(0.0)[0].real
+
+    def frequency_response(self, omega: Any) -> np.ndarray:
+        """C (z I - A)^-1 B + D at z = exp(i omega sample_time): complex, (len(omega), n_y, n_u).
+
+        omega is in rad/s, up to the Nyquist frequency pi / sample_time.
+        """
+        return self.C @ resolvent(self.A, unit_circle(omega, self.sample_time)) @ self.B + self.D
+
+    def to_control(self) -> "control.StateSpace":
+        """A discrete-time `control.StateSpace` with named signals. Needs the extra `lpvstream[control]`."""
+        return export.frozen_to_control(self)
+
+    def to_scipy(self) -> "scipy.signal.StateSpace":
+        """A discrete-time `scipy.signal.StateSpace`."""
+        return export.frozen_to_scipy(self)
+
+
+def unit_circle(omega: Any, sample_time: float) -> np.ndarray:
+    """z for each frequency in rad/s."""
+    omega, nyquist = np.atleast_1d(as_floats("omega", omega)), np.pi / sample_time
+    if omega.ndim != 1 or not (np.abs(omega) <= nyquist * (1 + 1e-9)).all():
+        raise LpvstreamError(
+            f"omega must be a list of frequencies in rad/s, up to the Nyquist frequency of {nyquist:.6g}."
+        )
+    return np.exp(1j * omega * sample_time)
+
+
+def resolvent(A: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(z I - A)^-1, (len(z), n, n)."""
+    try:
+        return np.linalg.inv(z[:, None, None] * np.eye(len(A)) - A)
+    except np.linalg.LinAlgError:
+        raise LpvstreamError(
+            "The response is infinite: a pole lies at this very frequency, as an integrator's does at zero."
+        ) from None

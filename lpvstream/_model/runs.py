@@ -1,0 +1,149 @@
+"""A model along a user's record: one-step predictions and free runs."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import as_columns, as_rows, sample_count
+from .._core import Samples
+from .._errors import LpvstreamError
+from .._options import whole_number
+from .._signals import Signals
+from .scheduling import as_vector, record_warnings, warn
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_SETTLING_STEPS = 20
+
+
+def predict(model: "Model", u: Any, y: Any, p: Any, initial_state: Any) -> np.ndarray:
+    rows = measured_rows(model, u, y, p)
+    samples = Samples.from_rows(model.signals, rows)
+    outputs = samples.run(model._system, initial=_initial_states(model, samples, initial_state))
+    warn(record_warnings(model, model.signals.split(rows)[2]))
+    return _with_gaps(outputs, np.isfinite(rows).all(axis=1))
+
+
+def measured_rows(model: "Model", u: Any, y: Any, p: Any) -> np.ndarray:
+    if y is None:
+        raise LpvstreamError("This needs the measured outputs y. Only simulate() runs without them.")
+    return as_rows(model.signals, u, y, p, hold_start=True)
+
+
+def simulate(model: "Model", u: Any, p: Any, y: Any, warmup: int, initial_state: Any) -> np.ndarray:
+    signals, warmup = model.signals, whole_number("warmup", warmup, 0, 10**12)
+    y, n_measured = _padded_outputs(model, u, p, y, warmup)
+    rows = as_rows(signals, u, y, p, hold_start=True)
+    scheduling = signals.split(rows)[2]
+    for i in signals.self_scheduled:
+        # Failing on the padding makes no gap: the run computes this expression from its own output.
+        scheduling[n_measured:, i][np.isinf(scheduling[n_measured:, i])] = 0
+    usable = np.isfinite(rows).all(axis=1)
+    samples = Samples.from_rows(signals, rows)
+    initial, bounds = _initial_states(model, samples, initial_state), samples.bounds
+    measured = np.clip(np.count_nonzero(usable[:n_measured]) - bounds[:-1], 0, None)
+    if signals.self_scheduled:
+        for k in np.flatnonzero(measured == 0):
+            _start_from_own_output(model, samples.rows[bounds[k] : bounds[k + 1]], initial[k])
+
+    warmups = np.minimum(measured, warmup)
+    outputs = np.empty((len(samples), len(model.outputs)))
+    for length in np.unique(warmups):  # at most three: before, in and after the segment where y ends
+        first, last = np.flatnonzero(warmups == length)[[0, -1]]
+        start, stop = bounds[[first, last + 1]]
+        part = replace(samples, rows=samples.rows[start:stop], bounds=bounds[first : last + 2] - start)
+        outputs[start:stop] = part.run(model._system, length, initial[first : last + 1])
+
+    if signals.self_scheduled:
+        scheduling[usable] = _scheduling_of_run(samples, outputs, warmups)
+    warn(record_warnings(model, scheduling))
+    return _with_gaps(outputs, usable)
+
+
+def _padded_outputs(model: "Model", u: Any, p: Any, y: Any, warmup: int) -> tuple[np.ndarray, int]:
+    """y with zeros up to the record's length, and how many of its samples were given."""
+    n_outputs = len(model.outputs)
+    given = np.empty((0, n_outputs)) if y is None else as_columns("y", y, channels=n_outputs)
+    n = sample_count(u, y if u is None and (p is None or not len(p)) else None, p)
+    if len(given) > n:
+        raise LpvstreamError(f"y has {len(given)} samples (rows) where the other signals have {n}.")
+    if len(given) < min(warmup, n):
+        raise LpvstreamError(f"warmup={warmup} needs as many measured samples in y, which has {len(given)}.")
+    return np.vstack([given, np.zeros((n - len(given), n_outputs))]), len(given)
+
+
+def _initial_states(model: "Model", samples: Samples, first: Any) -> np.ndarray:
+    states = np.zeros((samples.n_segments, model.order))
+    if first is not None:
+        states[:1] = as_vector("initial_state", first, model.order)
+    return states
+
+
+def _fed_back(signals: Signals) -> list[tuple[int, int, int]]:
+    """For each leaf that is a past output: its column in a row, the output's position, and the delay."""
+    return [
+        (column, signals.outputs.index(channel), delay)
+        for column, (channel, delay) in enumerate(signals.leaves, sum(signals.sizes))
+        if channel in signals.outputs
+    ]
+
+
+def _reschedule(signals: Signals, rows: np.ndarray) -> None:
+    """Compute the self-scheduled expressions in `rows` anew from the leaves there."""
+    leaves = dict(zip(signals.leaves, rows[:, sum(signals.sizes) :].T, strict=True))
+    with np.errstate(all="ignore"):
+        for i in signals.self_scheduled:
+            signals.split(rows)[2][:, i] = signals.expressions[i].evaluate(leaves.__getitem__)
+
+
+def _scheduling_of_run(samples: Samples, outputs: np.ndarray, warmups: np.ndarray) -> np.ndarray:
+    rows = samples.rows.copy()
+    running_for = samples.age - np.repeat(warmups, np.diff(samples.bounds))
+    for column, output, delay in _fed_back(samples.signals):
+        simulated = np.flatnonzero(running_for >= delay)
+        rows[simulated, column] = outputs[simulated - delay, output]
+    _reschedule(samples.signals, rows)
+    p = samples.signals.split(rows)[2]
+    return np.where(np.isnan(p), np.inf, p)
+
+
+def _start_from_own_output(model: "Model", rows: np.ndarray, x: np.ndarray) -> None:
+    """Fill in the outputs from before a segment's `rows`, which nobody measured, with its first output.
+
+    That output may depend on them in turn, so it is iterated from the middle of the fitted range.
+    """
+    own = list(model.signals.self_scheduled)
+    u, _, p = model.signals.split(rows[0])
+    p[own] = model.scheduling_range[own].mean(axis=1)
+    for _ in range(_SETTLING_STEPS):
+        first_output, previous = advance_once(model, x, u, p)[1], p.copy()
+        for column, output, delay in _fed_back(model.signals):
+            rows[:delay, column] = first_output[output]
+        _reschedule(model.signals, rows[:1])
+        if not np.isfinite(p).all():
+            raise LpvstreamError(
+                f"The free run cannot start: {model.scheduling[np.argmin(np.isfinite(p))]!r} is not finite "
+                "at the model's first output. Give an initial_state, or measured outputs y with a warmup."
+            )
+        if np.array_equal(p, previous):
+            return
+
+
+def advance_once(
+    model: "Model", x: np.ndarray, u: np.ndarray, p: np.ndarray, y: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """x_(t+1) and yhat_t. An output that is not finite in y corrects nothing."""
+    theta, n, known = model._system.theta, model.order, np.concatenate([x, u, [1.0]])
+    frozen = theta[0] + np.einsum("i,ijk->jk", p, theta[1:])
+    following, output = np.split(frozen[:, : len(known)] @ known, [n])
+    if y is not None:
+        following += frozen[:n, len(known) :] @ np.where(np.isfinite(y), y - output, 0)
+    return following, output
+
+
+def _with_gaps(outputs: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    padded = np.full((len(usable), outputs.shape[1]), np.nan)
+    padded[usable] = outputs
+    return padded
