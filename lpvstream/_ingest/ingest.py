@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from lpvstream._errors import LpvstreamError
+from lpvstream._ingest.aligner import Aligner
 from lpvstream._ingest.decoding import PayloadError, decode
 from lpvstream._ingest.native import read_rows
 from lpvstream._ingest.output import Aligned, Output
+from lpvstream._ingest.routing import Router
 from lpvstream._ingest.sequencer import Sequencer
 from lpvstream._ingest.spec import IngestSpec
+from lpvstream._ingest.stamper import Stamper
 
 _STATE_FORMAT = 1
 _TABLE_BLOCK = 1000  # so that one gap in a long record sends only its own block row by row
@@ -23,10 +26,14 @@ class Ingest:
         self._spec, self._channels = spec, spec.channels
         self._output = Output(len(spec.sources))
         self._sequencer = Sequencer(spec, self._output)
+        self._stamper = Stamper(spec, self._output)
         self._limits = np.array([(source.low, source.high) for source in spec.sources]).T
         self._bounded = bool(np.isfinite(self._limits).any())
         self._layout = [spec.sample_time, *self._channels]
-        self.topics: tuple[str, ...] = (samples_topic,)
+        self._router = Router(spec, samples_topic)
+        self._aligner = None if spec.whole_rows else Aligner(spec, self._output, self._router.explain_absence)
+        self._places = [repr((s.topic, s.field, s.tags, s.time_field, s.time_unit)) for s in spec.sources]
+        self.topics = self._router.topics
 
     @property
     def duplicates(self) -> int:
@@ -45,11 +52,17 @@ class Ingest:
 
     def receive(self, topic: str, payload: bytes, now: float, retained: bool = False) -> Aligned:
         """The samples that this message completes. A `PayloadError` leaves everything as it was."""
-        times, table = read_rows(decode(payload), self._channels, self._spec.sources[0].time_unit)
+        document = decode(payload)
+        if self._aligner is not None:
+            self._aligner.push(self._router.route(topic, document, now), now, retained)
+            return self._output.take()
+        times, table = read_rows(document, self._channels, self._spec.sources[0].time_unit)
         if times is None:
             if retained:  # of unknown age, and sent again on every subscription
                 return self._output.take()
-            times = self._sequencer.stamp(len(table), now)
+            times = self._stamper.stamp(len(table), self._sequencer.next_time, now)
+        elif len(times) > 1 and times.item(0) > times.item(1) and (np.diff(times) < 0).all():
+            times, table = times[::-1], table[::-1]  # historians list the newest first
         return self._sequencer.push(times, self._within_range(table), now)
 
     def receive_table(self, times: np.ndarray, table: np.ndarray) -> Aligned:
@@ -70,6 +83,8 @@ class Ingest:
 
     def flush(self, now: float) -> Aligned:
         """The samples whose wait for a late channel has run out."""
+        if self._aligner is not None:
+            self._aligner.flush(now)
         return self._output.take()
 
     def _within_range(self, table: np.ndarray) -> np.ndarray:
@@ -83,7 +98,9 @@ class Ingest:
             "format": _STATE_FORMAT,
             "layout": self._layout,
             "output": self._output.state(),
+            "last_arrival": self._stamper.last_arrival,
             "rows": self._sequencer.state(),
+            "values": self._aligner and [self._places, self._aligner.state()],
         }
 
     def restore(self, state: dict[str, Any], history: Aligned | None = None) -> None:
@@ -99,4 +116,10 @@ class Ingest:
         if history is None or history.table.shape[1:] != (len(self._channels),):
             history = self._output.take()
         self._output.restore(state["output"])
+        self._stamper.last_arrival = state["last_arrival"]
         self._sequencer.restore(state["rows"], history, same_layout)
+        places, values = state["values"] or ([], {})
+        if self._aligner is not None and same_layout and list(places) == self._places:
+            self._aligner.restore(values)
+        elif len(history.times) and (values or self._aligner):
+            self._output.gap(float(history.times[-1]) + self._spec.sample_time)

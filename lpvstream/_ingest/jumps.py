@@ -16,6 +16,8 @@ _RUN_ON_TAKEN_TIMES = 16
 _MAX_HELD = 1000
 _LIVE_SECONDS = 30.0
 
+STRAY_NOTICE = "A timestamp lay far ahead of the others. It is set aside unless more follow it."
+
 
 class Row(NamedTuple):
     time: float
@@ -38,6 +40,11 @@ def digests(table: np.ndarray) -> np.ndarray:
 def far(step: float) -> float:
     """The seconds beyond which a timestamp has no bearing on the one before it."""
     return max(3600.0, 1000 * step)
+
+
+def jump_notice(seconds: float) -> str:
+    direction = "back" if seconds < 0 else "ahead"
+    return f"The timestamps jumped {direction} by {abs(seconds):.6g} s, and are followed from there."
 
 
 class History:
@@ -131,7 +138,7 @@ class JumpGuard:
             self.dismiss()
             self.history.restart()
             return [row]
-        if seen is Seen.RESENT:
+        if seen is Seen.RESENT and self.held and self.held[0].time < newest:
             self.dismiss()
         if seen in (Seen.RESENT, Seen.FORGOTTEN) or any(row.time == held.time for held in self.held):
             self._dropped += 1
@@ -161,6 +168,14 @@ class JumpGuard:
     def release(self) -> list[Row]:
         """Give up the held rows to the caller."""
         run, self.held, self._taken, self._forgotten_since = self.held, [], False, None
+        return run
+
+    def release_ahead(self, newest: float, until: float) -> list[Row]:
+        """Give up the rows held for being ahead of `newest`, as far as time has got to `until`."""
+        if not self.held or self.held[0].time <= newest:
+            return []
+        run = [row for row in self.held if row.time < until]
+        del self.held[: len(run)]
         return run
 
     def dismiss(self) -> None:

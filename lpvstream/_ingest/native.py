@@ -21,26 +21,26 @@ def read_rows(
         return plain
     check_shape(document)
     columns = _gather(document if isinstance(document, list) else [document], ("time", *channels))
-    stamps = columns.pop("time")
-    for name, column in columns.items():
-        if column and all(cell is _ABSENT for cell in column):
+    for name in channels:
+        if columns[name] and all(cell is _ABSENT for cell in columns[name]):
             first = document[0] if isinstance(document, list) else document
             keys = [key[:60] for key in first if isinstance(key, str) and key.isprintable()][:20]
             hint = f" {suggestion(name, keys)}" if keys else ""
             raise PayloadError(f"the payload has no channel {name!r}.{hint}")
-    table = np.array([[_number(name, cell) for cell in column] for name, column in columns.items()]).T
-    if _ABSENT not in stamps:
-        return np.array([to_seconds(stamp, unit) for stamp in stamps]), table
-    if any(stamp is not _ABSENT for stamp in stamps):
+    times = None
+    if _ABSENT not in columns["time"]:
+        columns["time"] = [to_seconds(stamp, unit) for stamp in columns["time"]]
+        times = np.array(columns["time"])
+    elif any(stamp is not _ABSENT for stamp in columns["time"]):
         raise PayloadError("some rows of the payload have a time and some have none")
-    return None, table
+    return times, np.array([[_number(name, cell) for cell in columns[name]] for name in channels]).T
 
 
 def _read_plain_columns(
     document: Any, channels: tuple[str, ...], unit: str | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The hot path: one map of numbers or of numeric columns. None for anything else."""
-    if type(document) is not dict:
+    if type(document) is not dict or "time" in channels:
         return None
     keys = ("time", *channels)
     try:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from lpvstream._ingest.grid import ON_GRID, Grid, Resolution
-from lpvstream._ingest.jumps import JumpGuard, Row, digests, far
+from lpvstream._ingest.jumps import STRAY_NOTICE, JumpGuard, Row, digests, far, jump_notice
 from lpvstream._ingest.output import Aligned, Output
 from lpvstream._ingest.spec import IngestSpec
+from lpvstream._ingest.values import END_OF_TIME
 
 _REMEMBERED = 16_384
 _OUTAGE_STEPS = 10  # after this long, a source may come back in another phase
@@ -29,8 +30,7 @@ class Sequencer:
         self._pace = 1.0  # smoothed spacing of the rows, in steps
         self._retracing = 0  # rows for which a step back may still run into samples already taken
         self._lone = 0
-        self._last_arrival = -math.inf
-        self._ramp = np.empty(0)
+        self._ramp: np.ndarray = np.empty(0)
 
     def push(self, times: np.ndarray, table: np.ndarray, now: float) -> Aligned:
         """Take finite `times` (n,) and `table` (n, channels). `now` is NaN if there is no clock."""
@@ -41,19 +41,15 @@ class Sequencer:
             self._guard.history.extend(times, digests(table))
             self._output.passed(len(times))
             return Aligned(times, np.ascontiguousarray(table))
+        times = np.clip(times, -END_OF_TIME, END_OF_TIME)
         for row in map(Row, times.tolist(), digests(table).tolist(), table.tolist()):
             self._judge(row, now)
         self._output.duplicates += self._guard.take_dropped()
         return self._output.take()
 
-    def stamp(self, n_rows: int, now: float) -> np.ndarray:
-        """Times for rows that have none: each is the next sample, unless the source fell silent."""
-        start = self._grid.next_time
-        if now - self._last_arrival > n_rows * self._step + self._spec.max_wait or self._newest == -math.inf:
-            by_arrival = now - (n_rows - 1) * self._step
-            start = by_arrival if self._newest == -math.inf else max(by_arrival, start + self._step)
-        self._last_arrival = now
-        return start + self._step * np.arange(n_rows)
+    @property
+    def next_time(self) -> float | None:
+        return None if self._newest == -math.inf else self._grid.next_time
 
     def _continues(self, times: np.ndarray) -> bool:
         """Whether `times` are exactly the next grid points."""
@@ -77,9 +73,7 @@ class Sequencer:
             if run := guard.doubt(row, self._newest, now):
                 self._jump(run)
             elif ahead > 0 and guard.held:
-                self._output.tell(
-                    "A timestamp lies far ahead of the others. It is set aside unless more samples follow it."
-                )
+                self._output.tell(STRAY_NOTICE)
         elif self._retracing and guard.history.covers(row, self._newest, ahead > 1.5 * self._step):
             self._output.duplicates += 1
         else:
@@ -100,10 +94,7 @@ class Sequencer:
             self._advance(row)
         if seconds < 0:
             self._retracing = _REMEMBERED
-        direction = "back" if seconds < 0 else "ahead"
-        self._output.tell(
-            f"The timestamps jumped {direction} by {abs(seconds):.6g} s, and are followed from there."
-        )
+        self._output.tell(jump_notice(seconds))
 
     def _begin(self, row: Row) -> None:
         self._grid.anchor(row.time)
@@ -136,7 +127,7 @@ class Sequencer:
                 return
             self._grid.next += math.floor(offset + 0.5)
             offset = self._grid.offset(row.time)
-        if not fast:
+        if not fast and spacing > _FAST_PACE:
             self._grid.follow(offset)
         self._steady = abs(offset) < ON_GRID and not fast
         self._emit(row)
@@ -146,8 +137,8 @@ class Sequencer:
             self._output.tell(self._resolution.advice("The timestamps"))
         elif self._lone >= _LONE_SAMPLES:
             self._output.tell(
-                f"Samples are about {seconds:.2g} s apart but sample_time is {self._step:g}, so a gap follows "
-                "each. Correct sample_time, or set time_unit if the timestamps are not in seconds."
+                f"Samples are about {seconds:.2g} s apart but sample_time is {self._step:g}, so a gap "
+                "follows each. Correct sample_time, or set time_unit if the times are not in seconds."
             )
 
     def _emit(self, row: Row) -> None:
@@ -166,7 +157,7 @@ class Sequencer:
             "grid": self._grid.state(),
             "guard": self._guard.state(),
             "newest": self._newest,
-            "flow": [self._steady, self._pace, self._retracing, self._last_arrival],
+            "flow": [self._steady, self._pace, self._retracing],
         }
 
     def restore(self, state: dict[str, Any], history: Aligned, same_layout: bool) -> None:
@@ -177,7 +168,7 @@ class Sequencer:
         if same_layout:
             self._grid.restore(state["grid"])
             self._guard.restore(state["guard"], *kept)
-            self._steady, self._pace, self._retracing, self._last_arrival = state["flow"]
+            self._steady, self._pace, self._retracing = state["flow"]
         elif self._newest > -math.inf:
             self._grid.anchor(self._newest + self._step)
             self._guard.history.restore_unknown(*kept)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lpvstream._errors import LpvstreamError, suggestion
@@ -33,6 +33,10 @@ class Source:
     max_hold: float
     low: float
     high: float
+
+    def on_samples_topic(self) -> "Source":
+        """The same channel in the native payload, to which the settings for its own topic do not apply."""
+        return replace(self, tags=(), time_field=None, time_unit=None, quality_field=None)
 
     @property
     def bad_value_notice(self) -> str:
@@ -80,6 +84,8 @@ class IngestSpec:
             and all(keys.keys() <= {"range", "time_unit"} for keys in settings)
             and len({source.time_unit for source in sources}) <= 1
         )
+        if "time" in channels and not whole_rows:
+            raise LpvstreamError("'time' can be a channel only when whole rows come on the samples topic.")
         max_wait = _checked("max_wait", "max_wait", table.get("max_wait", default_wait(sample_time)))
         return cls(sources, float(sample_time), float(max_wait), whole_rows)
 

@@ -7,6 +7,7 @@ from lpvstream._ingest.decoding import PayloadError, quote
 
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LATEST_SECONDS = 1e11  # the year 5138; as milliseconds, 1973
+END_OF_TIME = 1e12  # wilder stamps are clipped, which keeps the grid's arithmetic finite
 
 _WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0} | dict.fromkeys(
     ["", "null", "none", "n/a", "na", "bad", "unknown", "unavailable"], math.nan
@@ -41,7 +42,7 @@ def to_seconds(stamp: object, unit: str | None) -> float:
     """A number or an ISO 8601 text in seconds. A text without a zone is taken as UTC."""
     number = None if isinstance(stamp, bool) else to_number(stamp)
     if number is not None and math.isfinite(number) and not (isinstance(stamp, str) and stamp.isalpha()):
-        return number / ticks_per_second(number, unit)
+        return max(-END_OF_TIME, min(number / ticks_per_second(number, unit), END_OF_TIME))
     if isinstance(stamp, str):
         try:
             moment = datetime.fromisoformat(stamp.strip().upper())

@@ -1,0 +1,111 @@
+"""Listen to a broker for a moment, show its channels and rates, and print a starting configuration.
+
+The channels go to standard error and the configuration to standard output. Nothing is published.
+For a broker that needs a password or certificates, give a configuration file with a [broker] table.
+
+examples:
+  lpvstream inspect > config.toml
+  lpvstream inspect mqtt://127.0.0.1:1883 --topic 'site/r1/#' --seconds 60
+  lpvstream inspect broker.toml
+"""
+
+import argparse
+import contextlib
+import time
+from typing import TYPE_CHECKING
+
+from lpvstream._errors import LpvstreamError
+from lpvstream_services.commands import _records
+
+if TYPE_CHECKING:
+    from lpvstream._ingest.survey import Series, Survey
+    from lpvstream_services.mqtt import BrokerSettings
+
+_MOST_SHOWN = 100
+_MOST_WARNINGS = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "broker",
+        nargs="?",
+        default="mqtt://127.0.0.1:1883",
+        metavar="BROKER",
+        help="a URL, or a configuration file (default: %(default)s)",
+    )
+    parser.add_argument(
+        "-t", "--topic", action="append", metavar="FILTER", help="what to listen to; may repeat (default: #)"
+    )
+    parser.add_argument(
+        "--seconds",
+        type=_records.positive_number,
+        default=10.0,
+        help="how long to listen; Ctrl-C ends it early (default: %(default)g)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import asyncio
+
+    from lpvstream._ingest.spec import is_topic_filter
+    from lpvstream._ingest.survey import Survey
+    from lpvstream_services import config, console
+    from lpvstream_services.commands._starter import starting_configuration
+    from lpvstream_services.mqtt import BrokerSettings
+
+    topics = arguments.topic or ["#"]
+    for topic in topics:
+        if not is_topic_filter(topic):
+            raise LpvstreamError(f"--topic {topic!r} is no MQTT filter: + and a final # are whole levels.")
+    if "://" in arguments.broker:
+        broker = BrokerSettings.from_url(arguments.broker)
+    else:
+        broker = config.load(arguments.broker, need_plants=False).broker
+    survey = Survey()
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(_listen(broker, topics, arguments.seconds, survey))
+    for topic, cause in list(survey.unreadable.items())[:_MOST_WARNINGS]:
+        console.warn(f"cannot read {topic!r}: {cause}")
+    series = sorted(survey.series.values(), key=lambda one: one.topic)
+    if not series:
+        raise LpvstreamError(
+            f"heard {console.count(survey.messages, 'message')} and no numbers on {', '.join(topics)}. "
+            "Listen longer with --seconds, and check --topic and the broker's access rules."
+        )
+    headings = ["Topic and field", "Values", "Bad", "Every", "Time from", "Last"]
+    console.stderr.print(console.table(headings, map(_row, series[:_MOST_SHOWN])))
+    if len(series) > _MOST_SHOWN:
+        more = "over " * survey.overflowed + console.count(len(series) - _MOST_SHOWN, "more channel")
+        console.warn(f"{more} are not shown. Narrow the choice with --topic.")
+    print(starting_configuration(broker, series), end="")
+
+
+async def _listen(broker: "BrokerSettings", topics: list[str], seconds: float, survey: "Survey") -> None:
+    import asyncio
+
+    from lpvstream_services import console
+    from lpvstream_services.commands._starter import is_own_topic
+    from lpvstream_services.mqtt import connect
+
+    async with connect(broker, max_queued_incoming_messages=100_000) as client:
+        codes = await client.subscribe([(topic, 0) for topic in topics])
+        for topic, code in zip(topics, codes, strict=True):
+            if getattr(code, "is_failure", False):
+                raise LpvstreamError(f"the broker refuses a subscription to {topic!r}. Choose with --topic.")
+        console.note(f"Listening to {', '.join(topics)} on {broker.url} for {seconds:g} s.")
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                async for message in client.messages:
+                    if isinstance(message.payload, bytes) and not is_own_topic(message.topic.value):
+                        survey.receive(message.topic.value, message.payload, time.time(), message.retain)
+
+
+def _row(series: "Series") -> list[str]:
+    if series.period is not None:
+        rate = f"{series.period:g} s"
+    else:
+        rate = "irregular" if len(series.times) > 2 else "too few"
+    clock = "coarse stamps" if series.too_coarse else "stamps" if series.stamped else "arrival"
+    tags = ",".join(f"{key}={tag}" for key, tag in series.tags)
+    label = "  ".join(filter(None, [series.topic, series.name, tags]))
+    return [label, f"{series.count:,}", f"{series.bad:,}", rate, clock, f"{series.last:.6g}"]

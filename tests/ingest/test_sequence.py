@@ -1,0 +1,191 @@
+"""Whole rows in time: duplicates, gaps, jitter and clocks that misbehave."""
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from support.payloads import EPOCH, Feed, columns
+
+QUICK = settings(max_examples=60, derandomize=True, deadline=None)
+
+
+@QUICK
+@given(
+    st.lists(st.sampled_from(["send", "send", "lose", "resend", "restart"]), max_size=40),
+    st.sampled_from([(0, 1.0), (EPOCH, 0.01), (EPOCH + 0.3, 60.0), (-7.0, 1 / 610)]),
+    st.randoms(use_true_random=False),
+)
+def test_each_sample_counts_once_and_at_once(actions, clock, random):
+    start, step = clock
+    feed, sent, position, n_resent = Feed(step), [], 0, 0
+    for action in actions:
+        if action == "restart":
+            feed.restart(kept=random.choice([0, 5, 1000]))
+        elif action == "resend":
+            for block in sent[random.randrange(len(sent) + 1) :]:
+                feed.send_rows(start + step * block, block=100)
+                n_resent += len(block)
+        else:
+            block = position + np.arange(random.randint(1, 30))
+            position += len(block)
+            if action == "send":
+                sent.append(block)
+                feed.send_rows(start + step * block, block=100)
+        slots = np.concatenate([[], *sent])
+        assert feed.counts == (len(slots), n_resent, np.count_nonzero(np.diff(slots) > 1))
+        assert feed.sample_times == (start + step * slots).tolist()
+
+
+@QUICK
+@given(st.integers(0, 10**6), st.integers(2, 50))
+def test_the_result_does_not_depend_on_the_cut_or_on_restarts(seed, block):
+    rng = np.random.default_rng(seed)
+    steps = rng.choice([1, 0, 2, 30, -3, -60, 1e6], 300, p=[0.94] + [0.01] * 6)
+    times = np.cumsum(steps) + rng.choice([0, 0.05, 0.3]) * rng.uniform(-1, 1, 300)
+    document = {"time": times.tolist(), "u": rng.random(300).tolist(), "y": rng.random(300).tolist()}
+    table = np.column_stack([document["u"], document["y"]])
+    singly, ingest = Feed(), Feed().ingest
+    for t in range(300):
+        singly.send({key: column[t] for key, column in document.items()})
+        if t % block == 0:
+            singly.restart()
+    parts = [ingest.receive_table(times[t : t + block], table[t : t + block]) for t in range(0, 300, block)]
+    np.testing.assert_array_equal(np.vstack([part.table for part in parts]), singly.table)
+    assert (ingest.duplicates, ingest.gaps) == singly.counts[1:]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("jitter", "rate"), [(0.24, 1.0), (0.1, 1.002), (0.1, 0.998)])
+def test_jitter_and_a_drifting_clock_lose_nothing(seed, jitter, rate):
+    feed = Feed()
+    feed.send_rows(
+        EPOCH + rate * np.arange(3000) + np.random.default_rng(seed).uniform(-jitter, jitter, 3000)
+    )
+    assert feed.counts == (3000, 0, 0)
+
+
+@pytest.mark.parametrize("factor", [2, 3, 10])
+def test_a_fast_source_is_thinned_evenly_and_named(factor):
+    feed = Feed()
+    feed.send_rows(EPOCH + np.arange(200 * factor) / factor)
+    np.testing.assert_allclose(np.diff(feed.times[10:]), 1.0, atol=1e-5)
+    assert "faster than sample_time" in feed.ingest.notice
+
+
+def test_a_slow_source_is_named():
+    feed = Feed()
+    feed.send_rows(range(0, 40, 2))
+    assert "about 2 s apart but sample_time is 1" in feed.ingest.notice
+
+
+def test_coarse_timestamps_are_named():
+    feed = Feed(0.1)
+    for k in range(50):
+        feed.send({"time": EPOCH + k // 10, "u": k, "y": 0})
+    assert "too coarse for sample_time = 0.1" in feed.ingest.notice
+    assert "steps of 1 s" in feed.ingest.notice
+
+
+@pytest.mark.parametrize("block", [1, 7])
+@pytest.mark.parametrize("stray", [4e9, 1e12, 9e18, 1e308, -1e308, 0.0])
+def test_one_stray_timestamp_costs_one_sample(stray, block):
+    times = EPOCH + np.arange(100.0)
+    times[49] = stray
+    feed = Feed()
+    feed.send_rows(times, block=block)
+    assert feed.sample_times == np.delete(times, 49).tolist()
+    assert feed.counts == (99, 1, 1)
+
+
+@pytest.mark.parametrize("strays", [[150], [4e9 + k for k in range(10)]])
+@pytest.mark.parametrize("at", [0, 50])
+def test_the_stream_resumes_after_future_timestamps_that_were_believed(strays, at):
+    feed = Feed()
+    feed.send_rows(range(at))
+    feed.send_rows(strays, seed=1)
+    feed.send_rows(range(at, 300))
+    assert feed.sample_times == [*range(at), *strays, *range(at, 300)]
+
+
+def test_a_long_outage_loses_no_sample():
+    feed = Feed()
+    feed.send_rows([*range(20), *np.arange(20) + 1e6 + 0.5], block=1)
+    assert feed.counts == (40, 0, 1)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("back_to", [EPOCH, EPOCH + 19_500, 0])
+def test_a_reset_clock_is_followed_and_a_resend_is_not(back_to, restart):
+    feed = Feed()
+    feed.send_rows(EPOCH + np.arange(20_000), block=1000)
+    if restart:
+        feed.restart()
+    for first in (0, 1000, 19_500):
+        feed.send_rows(EPOCH + first + np.arange(200))
+    assert feed.counts == (20_000, 600, 0)
+    feed.send_rows(back_to + np.arange(1000), seed=1)
+    assert feed.counts == (21_000, 600, 1)
+    feed.send_rows(EPOCH + 19_900 + np.arange(100))  # from before the reset
+    feed.send_rows(back_to + np.arange(900, 1010), seed=1)
+    assert feed.counts == (21_010, 800, 1)
+
+
+def test_a_reset_into_forgotten_times_is_known_by_its_pace():
+    feed = Feed()
+    feed.send_rows(range(30_000), block=1000)
+    for t in range(5000, 5100):
+        feed.send_rows([t], seed=1, now=1e8 + t)
+    assert feed.counts == (30_070, 30, 1)
+    assert "jumped back" in feed.ingest.notice
+
+
+def test_a_small_step_back_leaves_a_gap():
+    feed = Feed()
+    feed.send_rows(range(100))
+    feed.send_rows(range(92, 120), seed=1)
+    assert feed.counts == (120, 8, 1)
+
+
+def test_a_resend_fills_a_hole_and_repeats_nothing():
+    feed = Feed()
+    feed.send_rows([*range(100, 200), *range(250, 300)])
+    feed.send_rows(range(400))
+    assert sorted(feed.sample_times) == list(range(400))
+
+
+def test_a_row_that_comes_too_late_is_dropped():
+    feed = Feed()
+    feed.send_rows([0, 1, 3, 2, 4, 5], block=1)
+    assert (feed.sample_times, feed.counts) == ([0, 1, 3, 4, 5], (5, 1, 1))
+
+
+def test_resent_rows_without_values_open_no_new_gap():
+    feed, document = Feed(), columns(range(60))
+    document["y"][20:50] = [None] * 30
+    for _ in range(2):
+        feed.send(document)
+    assert feed.counts == (30, 60, 1)
+
+
+def test_a_notice_clears_once_all_is_well():
+    feed = Feed()
+    feed.send({"time": 0, "u": None, "y": 0})
+    assert feed.ingest.notice
+    feed.send_rows(range(1, 1001))
+    assert feed.ingest.notice is None
+
+
+def test_counts_and_position_outlive_a_changed_configuration():
+    feed = Feed()
+    feed.send_rows([*range(100), 99])
+    feed.restart(kept=0, spec=Feed(names=("y", "u")).spec)
+    feed.send_rows(range(110))
+    assert feed.counts == (110, 101, 0)
+
+
+def test_the_state_stays_small():
+    feed = Feed()
+    feed.send_rows(range(50_000), block=1000)
+    assert len(msgpack.packb(feed.ingest.state())) < 1000
