@@ -54,7 +54,7 @@ class Baseline:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        return np.linalg.inv(self.colouring)
+        return np.tril(np.linalg.inv(self.colouring))
 
     @cached_property
     def distinct_faults(self) -> np.ndarray:

@@ -36,22 +36,29 @@ class Diagnosis:
         self._baseline, self._thresholds = baseline, thresholds
 
     def changed_blocks(self, horizon: Horizon) -> int:
-        """The length of the run of newest blocks that stands out most."""
+        """How many of the newest blocks have changed.
+
+        The run that stands out most says roughly what changed. Given that, the likeliest run is sharper.
+        """
         inflation = self._thresholds.inflation[1]
 
         def prominence(span: Span) -> float:
             return float((span.statistics / self._thresholds.textbook(span.freedom) / inflation).max())
 
-        return max(horizon.spans(range(1, len(horizon.blocks) + 1)), key=prominence).blocks
+        change = self.change(max(horizon.spans(range(1, len(horizon.blocks) + 1)), key=prominence))
+        doubts = np.cumsum([change.doubt(block.evidence) for block in reversed(horizon.blocks)])
+        return 1 + int(doubts.argmin())
 
     def change(self, span: Span) -> Change:
         inflation = self._thresholds.inflation_at(span.blocks)
         ratios = span.statistics / self._thresholds.textbook(span.freedom) / inflation
         ny = len(self._outputs)
         # Any change of the dynamics also leaves larger residuals, so those count only on their own.
+        noise = self._noise_level(span, int(ratios[-ny:].argmax()))
         if ratios[:-ny].max() < min(1, ratios[-ny:].max()):
-            return self._noise_level(span, int(ratios[-ny:].argmax()))
-        return self._parameter_change(span, int(ratios[:-ny].argmax()))
+            return noise
+        change = self._parameter_change(span, int(ratios[:-ny].argmax()))
+        return noise if change.cause == "noise" and ratios[-ny:].max() > 1 else change
 
     def _noise_level(self, span: Span, output: int) -> Change:
         vector, i = np.zeros(len(span.score)), self._baseline.k + output

@@ -44,9 +44,13 @@ def fault_directions(system: System, scaling: Scaling) -> np.ndarray:
 
 
 def tested_parameters(system: System) -> np.ndarray:
-    """True for the entries of theta that may change: also those that the reference holds at zero."""
+    """True for the entries of theta that may change, mostly also those that the reference holds at zero.
+
+    A zero D stays out: under feedback u_t holds e_t, so D would test the controller and not the plant.
+    """
     mask = np.ones(system.theta.shape, bool)
     mask[:, system.order :, -system.n_outputs :] = False
+    mask[system.places["D"]] = system["D"].any()
     mask[system.places["K"]][1:] = system["K"][1:].any(axis=(1, 2), keepdims=True)
     return mask
 

@@ -21,56 +21,79 @@ def mask_after(events: np.ndarray, wait: int, length: int, usable: np.ndarray) -
 
 
 @kernel
-def score_and_information(
-    sensitivities: np.ndarray,
-    residuals: np.ndarray,
-    usable: np.ndarray,
-    weight: np.ndarray,
-    score: np.ndarray,
-    information: np.ndarray,
-) -> None:
-    """z = sum (M J_t)' M r_t and I = sum (M J_t)' M J_t, into the first k entries of the last two.
-
-    sensitivities J: (samples, n_y, k). residuals r: (samples, n_y). weight M: (n_y, n_y).
-    """
-    n, ny, k = sensitivities.shape
-    stacked, count = np.zeros((n * ny, k + 1)), 0
-    for t in range(n):
-        if not usable[t]:
-            continue
-        for i in range(ny):
-            for j in range(ny):
-                factor = weight[i, j]
-                for q in range(k):
-                    stacked[count, q] += factor * sensitivities[t, j, q]
-                stacked[count, k] += factor * residuals[t, j]
-            count += 1
-    gram = np.zeros((k + 1, k + 1))
-    add_gram(stacked, count, gram)
-    for i in range(k):
-        score[i] = gram[k, i]
-        for j in range(i + 1):
-            information[i, j] = information[j, i] = gram[i, j]
-
-
-@kernel
-def _inverse_form(matrix: np.ndarray, vector: np.ndarray, k: int, shift: float) -> tuple[float, float]:
-    """v' (M + shift)^-1 v over the first k entries, by Cholesky, and about how many pivots exceed shift."""
-    factor, form, rank = np.empty((k + 1, k)), 0.0, 0.0
+def _cholesky(matrix: np.ndarray, vector: np.ndarray, k: int, shift: float) -> np.ndarray:
+    """(k + 1, k): L with L L' = M + shift, over the first k entries, and below it (L^-1 v)'."""
+    factor = np.empty((k + 1, k))
     for j in range(k):
         pivot = matrix[j, j] + shift
         for q in range(j):
             pivot -= factor[j, q] * factor[j, q]
-        pivot = max(pivot, shift)
-        rank += 1 - shift / pivot
-        scale = 1 / np.sqrt(pivot)
+        factor[j, j] = np.sqrt(max(pivot, shift))
+        scale = 1 / factor[j, j]
         for i in range(j + 1, k + 1):
-            total = matrix[j, i] if i < k else vector[j]
+            total = matrix[i, j] if i < k else vector[j]
             for q in range(j):
                 total -= factor[i, q] * factor[j, q]
             factor[i, j] = total * scale
-        form += factor[k, j] ** 2
-    return form, rank
+    return factor
+
+
+@kernel
+def weighted_gram(series: np.ndarray, usable: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """sum (M X_t)' M X_t over the usable samples, whose M X_t end up at the front of `series`.
+
+    series X: (samples, n_y, q). weight M: (n_y, n_y), lower triangular.
+    """
+    n, ny, width = series.shape
+    count, row = 0, np.empty(width)
+    for t in range(n):
+        if not usable[t]:
+            continue
+        for i in range(ny - 1, -1, -1):
+            factor = weight[i, i]
+            for q in range(width):
+                row[q] = factor * series[t, i, q]
+            for j in range(i):
+                factor = weight[i, j]
+                for q in range(width):
+                    row[q] += factor * series[t, j, q]
+            for q in range(width):
+                series[count, i, q] = row[q]
+        count += 1
+    gram = np.zeros((width, width))
+    add_gram(series.reshape(n * ny, width), count * ny, gram)
+    for i in range(width):
+        for j in range(i):
+            gram[j, i] = gram[i, j]
+    return gram
+
+
+@kernel
+def scatter_after_fit(series: np.ndarray, usable: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """Regress the last of the whitened series on the others. Returns sum e_t e_t' of what is left.
+
+    The arguments are as for `weighted_gram`.
+    """
+    gram = weighted_gram(series, usable, whitening)
+    ny, m = series.shape[1], series.shape[2] - 1
+    for j in range(m):
+        gram[j, j] *= 1 + _RIDGE
+    factor, sizes = _cholesky(gram, gram[m], m, 1e-200), np.empty(m)
+    for j in range(m - 1, -1, -1):
+        total = factor[m, j]
+        for i in range(j + 1, m):
+            total -= factor[i, j] * sizes[i]
+        sizes[j] = total / factor[j, j]
+    scatter, left = np.zeros((ny, ny)), np.empty(ny)
+    for t in range(np.count_nonzero(usable)):
+        for i in range(ny):
+            left[i] = series[t, i, m]
+            for j in range(m):
+                left[i] -= sizes[j] * series[t, i, j]
+        for i in range(ny):
+            for j in range(ny):
+                scatter[i, j] += left[i] * left[j]
+    return scatter
 
 
 @kernel
@@ -86,8 +109,12 @@ def chi_squares(
     for i in range(k):
         trace += information[i, i]
     ridge = _RIDGE * trace / k + 1e-200
-    whole, freedom = _inverse_form(information, score, k, ridge)
-    statistics[0] = max(whole - _inverse_form(information, score, k, 1 + ridge)[0], 0.0)
+    alone, shifted = _cholesky(information, score, k, ridge), _cholesky(information, score, k, 1 + ridge)
+    whole, freedom = 0.0, 0.0
+    for j in range(k):
+        whole += alone[k, j] ** 2 - shifted[k, j] ** 2
+        freedom += 1 - ridge / alone[j, j] ** 2
+    statistics[0] = max(whole, 0.0)
     for j in range(len(directions)):
         along, variance = 0.0, 0.0
         for i in range(size):

@@ -24,6 +24,7 @@ from .survey import survey
 from .thresholds import HORIZONS, Thresholds
 
 _RELEASE = 0.8  # of the threshold
+_OBVIOUS = 3.0  # times the threshold: more blocks would not improve the onset
 _REFUTED = 8.0  # log-likelihood ratio
 _LEAST_RETURN = HORIZONS[1]  # blocks that end an alarm
 
@@ -127,11 +128,12 @@ class Monitor:
         if faded or (refuted and not crossed):
             self._clear()
         elif crossed and not status.doubt:
+            onset_known = status.state == "alarm" and status.onset is not None and statistic > _OBVIOUS
             if status.state == "ok":
                 status.state = "warning"
             elif supported:
                 status.state = "alarm"
-            self._diagnose()
+            self._diagnose(onset_known)
         return statistic
 
     def _weigh(self, evidence: Evidence) -> bool:
@@ -158,11 +160,11 @@ class Monitor:
         status, self._change = self._status, None
         status.state, status.onset, status.doubt, status.doubted_blocks = "ok", None, 0.0, 0
 
-    def _diagnose(self) -> None:
+    def _diagnose(self, onset_known: bool) -> None:
         status, blocks = self._status, list(self._horizon.blocks)
         since_onset = sum(block.end >= status.onset_end for block in blocks)
         # Once the blocks before the onset are gone, there is nothing to improve its estimate with.
-        searching = status.onset is None or since_onset <= len(blocks) - _LEAST_RETURN
+        searching = status.onset is None or (not onset_known and since_onset <= len(blocks) - _LEAST_RETURN)
         changed = self._diagnosis.changed_blocks(self._horizon) if searching else since_onset
         # The block with the onset shows only a part of the change.
         (span,) = self._horizon.spans([changed - 1 if changed > 2 else changed])

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, lapack
 
 from .._core.program import assemble
 from .._core.recursion import advance
 from .._model import Model
 from .baseline import NOISE_FLOOR, Baseline
 from .faults import tested_parameters
-from .kernels import mask_after, score_and_information
+from .kernels import mask_after, scatter_after_fit, weighted_gram
 
 _RANGE_MARGIN = 0.05  # of the range's width, on either side
 _REPORTED_SHARE = 0.05  # of a block's samples, out of range
@@ -43,8 +44,8 @@ def is_still(spread: np.ndarray, usual: np.ndarray) -> bool:
 
 class _Run(NamedTuple):
     kept: np.ndarray  # which rows were run
-    sensitivities: np.ndarray  # (kept, n_y, k)
-    residuals: np.ndarray  # (kept, n_y)
+    sensitivities: np.ndarray  # (kept, n_y, P or k, and one spare column)
+    effects: np.ndarray  # (kept, n_y, distinct faults + 1): those of the faults, then the residuals
     energy: np.ndarray  # (kept,): the mean square of the whitened residuals
     x: np.ndarray
     S: np.ndarray
@@ -63,12 +64,19 @@ class Probe:
         self._low, self._high = np.outer([-1, 1], np.full(model.signals.width, _LARGEST_VALUE))
         centre, scale = baseline.centre[self._p], baseline.scale[self._p]
         self._low[self._p], self._high[self._p] = (np.array([low - margin, high + margin]) - centre) / scale
+        # The spare column of the sensitivities later takes the residuals, so one product gives z and I.
+        self._basis = block_diag(baseline.basis, 1.0)
+        self._effects = self._basis[:, :-1] @ np.column_stack([baseline.distinct_faults.T, -baseline.shift])
+        # Changing the basis costs less on the block's sum than on its samples, unless the model is large.
+        self._late_basis = self._basis if len(self._free) < 1.5 * baseline.k else None
+        self._floor = NOISE_FLOOR * np.eye(self._ny)
+        self._noise_places = baseline.k + np.arange(self._ny)
         self._still_blocks = 0
         self._restart()
 
     def _restart(self) -> None:
         self._x = self._baseline.mean_state.copy()
-        self._S = np.zeros((len(self._x), len(self._free)))
+        self._S = np.zeros((len(self._x), len(self._free) + 1))
         self._wait = self._baseline.settle
 
     def examine(self, rows: np.ndarray) -> Evidence:
@@ -99,20 +107,21 @@ class Probe:
 
     def _run(self, rows: np.ndarray, kept: np.ndarray) -> _Run:
         """The predictor steps over the other rows, as its last state is the best guess after a gap."""
-        baseline, ny, P = self._baseline, self._ny, len(self._free)
         rows = rows if kept.all() else rows[kept]
-        n, x, S = len(rows), self._x.copy(), self._S.copy()
-        predicted, jacobian = np.empty((n, ny)), np.empty((n, ny, P))
+        x, S = self._x.copy(), self._S.copy()
+        n, ny, width = len(rows), self._ny, S.shape[1]
+        predicted, sensitivities = np.empty((n, ny)), np.empty((n, ny, width))
         advance(
             self._theta, self._free, self._program, rows, 0, n, n, x, S,
-            np.empty((1, ny, P)), predicted, np.empty((0, len(x))), jacobian,
+            np.empty((1, ny, width)), predicted, np.empty((0, len(x))), sensitivities,
         )  # fmt: skip
-        sensitivities = jacobian.reshape(n * ny, P) @ baseline.basis
-        residuals = rows[:, self._nu : self._nu + ny] - predicted
-        residuals -= (sensitivities @ baseline.shift).reshape(n, ny)
-        white = residuals @ baseline.whitening.T
-        energy = np.einsum("ti,ti->t", white, white) / ny
-        return _Run(kept, sensitivities.reshape(n, ny, baseline.k), residuals, energy, x, S)
+        flat = sensitivities.reshape(n * ny, width)
+        effects = (flat @ self._effects).reshape(n, ny, self._effects.shape[1])
+        effects[:, :, -1] += rows[:, self._nu : self._nu + ny] - predicted
+        if self._late_basis is None:
+            sensitivities = (flat @ self._basis).reshape(n, ny, self._basis.shape[1])
+        white = effects[:, :, -1] @ self._baseline.whitening.T
+        return _Run(kept, sensitivities, effects, np.einsum("ti,ti->t", white, white) / ny, x, S)
 
     def _without_spike(self, rows: np.ndarray, run: _Run) -> _Run:
         """A slow predictor rings long after a spike. Run again without it, if that is the cure."""
@@ -147,33 +156,29 @@ class Probe:
         return frozen or self._still_blocks > self._baseline.patience
 
     def _condense(self, run: _Run, usable: np.ndarray, out_of_range: list[str]) -> Evidence:
+        """Overwrites the arrays of `run`."""
         baseline, ny, k = self._baseline, self._ny, self._baseline.k
         score, information = np.zeros(k + ny), np.zeros((k + ny, k + ny))
-        count = int(np.count_nonzero(usable))
-        if count < max(baseline.block // 10, 8 + len(baseline.distinct_faults) // ny):
+        count, fitted = int(np.count_nonzero(usable)), len(baseline.distinct_faults) / ny
+        if count < max(baseline.block // 10, 8 + fitted):
             return Evidence(score, information, 0, np.zeros((ny, ny)), out_of_range)
-        white_scatter = self._noise(run, usable, count)
-        # A loud block weighs less, so that more noise is not taken for other dynamics.
-        variances, axes = np.linalg.eigh(white_scatter)
-        weight = (axes / np.sqrt(np.maximum(variances, 1.0))).T @ baseline.whitening
-        score_and_information(run.sensitivities, run.residuals, usable, weight, score, information)
+        run.sensitivities[:, :, -1] = run.effects[:, :, -1]
 
-        scatter = baseline.colouring @ white_scatter @ baseline.colouring.T + NOISE_FLOOR * np.eye(ny)
+        # The noise is what remains once the block's own gains and offsets are fitted.
+        white_scatter = scatter_after_fit(run.effects, usable, baseline.whitening) / (count - fitted)
+        scatter = baseline.colouring @ white_scatter @ baseline.colouring.T + self._floor
         share = count / baseline.samples
-        score[k:] = share * (np.log(scatter.diagonal()) - baseline.noise_level) / baseline.noise_unit
-        np.fill_diagonal(information[k:, k:], share)
+        score[k:] = share / baseline.noise_unit * (np.log(scatter.diagonal()) - baseline.noise_level)
+        information[self._noise_places, self._noise_places] = share
+
+        gram = weighted_gram(run.sensitivities, usable, self._weight(white_scatter))
+        if self._late_basis is not None:
+            gram = self._late_basis.T @ gram @ self._late_basis
+        score[:k], information[:k, :k] = gram[k, :k], gram[:k, :k]
         return Evidence(score, information, count, scatter, out_of_range)
 
-    def _noise(self, run: _Run, usable: np.ndarray, count: int) -> np.ndarray:
-        """The covariance of the whitened residuals, once the block's own gains and offsets are fitted."""
-        baseline, ny = self._baseline, self._ny
-        faults = baseline.distinct_faults
-        effects = (faults @ run.sensitivities.reshape(-1, baseline.k).T).reshape(len(faults), -1, ny)
-        signals = np.concatenate([effects, run.residuals[None]])
-        if count < len(usable):
-            signals = signals[:, usable]
-        white = (signals.reshape(-1, ny) @ baseline.whitening.T).reshape(len(signals), -1)
-        gram = white @ white.T
-        normal = gram[:-1, :-1] + np.diag(1e-9 * gram.diagonal()[:-1] + 1e-200)
-        left = (white[-1] - np.linalg.solve(normal, gram[:-1, -1]) @ white[:-1]).reshape(count, ny)
-        return left.T @ left / (count - len(faults) / ny)
+    def _weight(self, white_scatter: np.ndarray) -> np.ndarray:
+        """A loud block weighs less, so that more noise is not taken for other dynamics."""
+        variances, axes, _ = lapack.dsyev(white_scatter)
+        factor, _ = lapack.dpotrf((axes * np.maximum(variances, 1.0)) @ axes.T, lower=True)
+        return np.ascontiguousarray(lapack.dtrtri(factor, lower=True)[0] @ self._baseline.whitening)

@@ -14,7 +14,7 @@ HORIZONS = (1, 4, 16)  # in blocks
 
 # A crossing must be confirmed by the next block, and overlapping tests cross together, so the tests
 # may cross more often than alarms are wanted. benchmarks/drift_false_alarms.py measures the outcome.
-_CROSSINGS_PER_ALARM = 3.0
+_CROSSINGS_PER_ALARM = 10.0
 _CONFIDENCE = 0.9
 _CLEAR_MISFIT = 1.5  # times the chi-square mean: from here on that law has no say
 
