@@ -14,10 +14,16 @@ from lpvstream_services.files.numbers import is_missing
 DAY = 86_400.0
 
 _CLOCK = re.compile(
-    r"(?<![\d:])(?:(?P<hours>\d+):)?(?P<minutes>\d\d?):(?P<seconds>\d\d?)(?:[.,:](?P<fraction>\d+))?"
+    r"(?:(?<![\d:])|(?<=\d{4}:))(?:(?P<hours>\d{1,3}|^\d+):)?(?P<minutes>\d\d?):(?P<seconds>\d\d?)(?:[.,:](?P<fraction>\d+))?"
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?"
-    r"\s*(?:Z|UTC|GMT)?\s*(?:(?P<sign>[-+])(?P<east_hours>\d\d?):?(?P<east_minutes>\d\d)?)?",
+    r"\s*(?:Z|UTC|(?-i:[A-Z]{2,3}T$)|GMT)?\s*(?:(?P<sign>[-+])(?P<east_hours>\d\d?):?(?P<east_minutes>\d\d)?)?",
     re.IGNORECASE,
+)
+COMPACT = re.compile(r"^\s*(20\d{6})(\d\d)(\d\d)(\d\d)\b")  # 20240131143000
+_RESPELLINGS = (
+    (COMPACT, r"\1 \2:\3:\4"),
+    (re.compile(r"(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]"), r"\1-\2-\3 "),
+    (re.compile(r"(?<=\d{4} )(\d\d?)\.(\d\d)\.(\d\d)\b"), r"\1:\2:\3"),
 )
 _ELAPSED_DAYS = re.compile(r"(\d+) days?")
 _UNZONED_EPOCH, _EPOCH = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
@@ -53,12 +59,16 @@ def read_dates(table: RawTable, column: Column) -> np.ndarray:
 
 
 def _iso_seconds(cell: str) -> float:
+    if COMPACT.match(cell):  # Python would take its ninth digit for a separator
+        raise ValueError
     moment = datetime.fromisoformat(cell)
     return (moment - (_EPOCH if moment.tzinfo else _UNZONED_EPOCH)).total_seconds()
 
 
 def _split(cell: str) -> tuple[str, float]:
     """The text of the date, and the seconds after its midnight in UTC."""
+    for spelling, usual in _RESPELLINGS:
+        cell = spelling.sub(usual, cell)
     clock = _CLOCK.search(cell)
     if not clock:
         return cell.strip(), 0.0
@@ -87,7 +97,7 @@ def _readings(day: str) -> tuple[float, float]:
         return day_first, day_first if numeric[2] == "." else _midnight(year, first, second)
     try:
         # Whatever the text leaves out comes from the default, so two defaults expose it.
-        one, other = (parser.parse(day, datetime(n, n, n), ignoretz=True) for n in (1, 2))
+        one, other = (parser.parse(day, default=datetime(n, n, n), ignoretz=True) for n in (1, 2))
     except (ValueError, OverflowError):
         return math.nan, math.nan
     complete = one == other and one.time() == datetime.min.time()

@@ -15,13 +15,14 @@ from lpvstream_services.files.text import CODE_PAGES, WESTERN_FALLBACK, peek, un
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEAD_BYTES = 1 << 18
+_LOOSE_BLANKS = re.compile(r"^([#%])\s+| (?=[(\[]\D)")  # after a comment sign, or before a unit
 _UNCLOSED = "has a quotation mark that is not closed."
 
 
 def read(stream: BinaryIO, request: Request) -> RawTable:
     encoding, separator = _dialect(peek(stream, _HEAD_BYTES), request)
     with io.TextIOWrapper(stream, encoding, WESTERN_FALLBACK) as lines:
-        table = layout.read_table(_rows(lines, separator), request, ragged=separator != " ")
+        table = layout.read_table(_rows(lines, separator, request), request, ragged=separator != " ")
     table.semicolons = separator == ";"
     return table
 
@@ -43,22 +44,25 @@ def _dialect(start: bytes, request: Request) -> tuple[str, str]:
         lines = io.StringIO(start.decode(encoding, WESTERN_FALLBACK), newline=None)
         head: list[layout.Row] = []
         with suppress(LpvstreamError):  # under a wrong separator, quotation marks need not pair up
-            head.extend(itertools.islice(_rows(lines, separator), layout.HEAD_ROWS))
+            head.extend(itertools.islice(_rows(lines, separator, request), layout.HEAD_ROWS))
         (named, labels), _ = layout.find_header(head, request)
         return named, labels > 1 and separator != " ", labels
 
     return max(itertools.product(encodings, separators), key=score)
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[layout.Row]:
-    if separator == " ":  # any run of blanks; a header may follow a comment sign
-        lines = (re.sub(r"^[#%]\s+", "#", line.strip()).replace("\t", " ") for line in lines)
+def _rows(lines: Iterable[str], separator: str, request: Request) -> Iterator[layout.Row]:
+    if separator == " ":  # stands for any run of blanks
+        lines = (_LOOSE_BLANKS.sub(r"\1", line.strip()).replace("\t", " ") for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
             if reader.line_num > number and _swallows_rows(cells, separator):
                 raise LpvstreamError(f"row {number} {_UNCLOSED}")
+            if len(cells) == 1 and separator in cells[0] and len(request.channels) > 1:
+                # A spreadsheet that expected another separator has saved the whole row as one cell.
+                cells = next(csv.reader([cells[0].replace("\n", " ")], reader.dialect))
             yield number, cells
             number = reader.line_num + 1
     except csv.Error:

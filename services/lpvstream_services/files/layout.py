@@ -15,10 +15,12 @@ from lpvstream_services.files.numbers import is_missing, is_number
 Row = tuple[int, list[str]]  # the number that the user sees, and the cells
 
 HEAD_ROWS = 500  # the header is among these
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 128  # few enough to be gone before the garbage collector looks at them
 _MOST_FOOTER_ROWS = 12
 _MOST_UNITS_ROWS = 4
 _TIMESTAMP = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d")
+_CLOCK_CELL = re.compile(r"(?:[-/.\d]+[ T])?\d\d?:\d\d[-+:.,\dZ]*(?: [AP]M)?")
+_DATE_CELL = re.compile(r"\d+[-/.]\d\d?[-/.]\d+")
 _SUMMARY = re.compile(
     r"(?:grand |sub)?(?:totals?|sum(?:me)?|mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|std\w*):?",
     re.IGNORECASE,
@@ -29,7 +31,7 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[tuple[int, int],
     """The index of the likeliest header, after a score by which to compare readings of one file."""
     best, best_index, settled = (0, 0), 0, False
     for index, (_, cells) in enumerate(head):
-        labels = sum(map(_is_label, cells))
+        labels = sum(cell in request.channels or _is_label(cell) for cell in cells)
         if labels:
             named = names.found(cells, request)
             score = (named, labels)
@@ -55,13 +57,19 @@ def read_table(rows: Iterable[Row], request: Request, *, ragged: bool = True) ->
         raise LpvstreamError("no row names the columns. Add a first row with the channels' names.")
     header = head[index][1]
     selection = names.select(header, request)
-    positions = selection.channels + selection.time
-    columns = [Column(header[position].strip()) for position in positions]
     notes = list(selection.notes)
-
-    body = _body(itertools.chain(head[index + 1 :], rows), header, ragged)
+    aligned = "\t\t" in "\t".join(header).strip()  # padded with separators, so a short row has shifted
+    body = _body(itertools.chain(head[index + 1 :], rows), header, ragged and not aligned)
     pending = list(itertools.islice(body, _BLOCK_ROWS))
-    for _, units in _pop_units_rows(pending):
+    units_rows = list(_pop_units_rows(pending))
+
+    time, clock = selection.time, _running_clock(pending)
+    if request.time is None and clock and time in ([], clock[:-1]):
+        time = clock
+        notes.append(f"column {header[time[-1]]!r} is taken as the time")
+    positions = selection.channels + time
+    columns = [Column(header[position].strip()) for position in positions]
+    for _, units in units_rows:
         for column, position in zip(columns, positions, strict=True):
             column.unit = column.unit or units[position].strip("()[] ")
     numbers = array("q")
@@ -100,6 +108,16 @@ def _pop_units_rows(rows: list[Row]) -> Iterator[Row]:
         if _is_data(cells) or not any(map(_is_label, cells)):
             return
         yield rows.pop(0)
+
+
+def _running_clock(rows: list[Row]) -> list[int]:
+    """The first column in which a time of day changes, after its date if that stands beside it."""
+    first, second = (cells for _, cells in rows[:2]) if len(rows) > 1 else ([], [])
+    for position, (cell, later) in enumerate(zip(first, second, strict=False)):
+        if cell != later and _CLOCK_CELL.fullmatch(cell) and _CLOCK_CELL.fullmatch(later):
+            dated = position and _DATE_CELL.fullmatch(first[position - 1])
+            return [position - 1, position] if dated else [position]
+    return []
 
 
 def _pop_footer(rows: list[Row], positions: list[int]) -> list[str]:

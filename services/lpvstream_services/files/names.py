@@ -78,17 +78,16 @@ def _matches(name: str, header: Sequence[str]) -> list[int]:
 def _time_positions(header: Sequence[str], request: Request, taken: list[int]) -> list[int]:
     if request.time == NO_TIME:
         return []
-    stems = [
-        "" if position in taken else match[1] if (match := _TIME_SUFFIX.fullmatch(_plain(cell))) else cell
-        for position, cell in enumerate(header)
-    ]
+    stems = [match[1] if (match := _TIME_SUFFIX.fullmatch(_plain(cell))) else cell for cell in header]
     date = _matches("date", stems)[:1]
     if request.time is not None:
         clock = [_only(request.time, header)]
     else:
         clock = next(filter(None, (_matches(name, stems) for name in _TIME_NAMES)), [])[:1]
-        # Only in lower case, since T is a temperature.
-        clock = clock or [position for position, cell in enumerate(stems) if _spellings(cell)[3] == "t"][:1]
+        # Not T, nor a channel called t: those are temperatures.
+        clock = (
+            clock or [i for i, cell in enumerate(stems) if _spellings(cell)[3] == "t" and i not in taken][:1]
+        )
     return date + clock if date != clock else clock
 
 

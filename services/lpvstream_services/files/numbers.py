@@ -10,7 +10,7 @@ import numpy as np
 from lpvstream_services.files.columns import Column, RawTable, quoted
 
 _MISSING = re.compile(
-    r"|[-.?\u2013\u2014]+|n[./]?a\.?|n\.def\.|nat|null|none|nil|missing|undefined|\\n|<na>|[-+]?(?:nan|inf|\u221e)"
+    r"|[-.?\u2013\u2014]+|n[./]?a\.?|n\.def\.|nat|null|none|nil|missing|undefined|unknown|unavailable|\\n|<na>|[-+]?(?:nan|inf|\u221e)"
     r"|#[^\s,;]*[!?]|#n/?[av]|#{3,}|-?1\.#\w+"  # spreadsheets' and C's errors
     r"|bad(?: input| quality)?|no data|i/o timeout|comm fail|shutdown|pt created|error|invalid",  # historians
     re.IGNORECASE,

@@ -66,6 +66,11 @@ def _record(path: Path, raw: RawTable) -> Record:
         if empty.any():
             raw.notes.append(f"{raw.place(int(empty.argmax()), column)}: no value{_others(empty)}, so a gap")
     if times is None:
+        if len(skips := np.flatnonzero(np.diff(raw.rows) > 1)):
+            raw.notes.append(
+                f"row {raw.rows[skips[0]] + 1} holds no sample, and with no time column it is not taken "
+                "for a gap. To mark a gap, write NaN"
+            )
         return Record(path, table, None, raw.rows, tuple(raw.notes))
     kept = _in_time_order(raw, table, times)
     return Record(path, table[kept], times[kept], raw.rows[kept], tuple(raw.notes))

@@ -5,8 +5,9 @@ import re
 
 import numpy as np
 
+from lpvstream._ingest.values import ticks_per_second
 from lpvstream_services.files.columns import Column, RawTable
-from lpvstream_services.files.dates import DAY, read_dates
+from lpvstream_services.files.dates import COMPACT, DAY, read_dates
 from lpvstream_services.files.names import time_unit
 from lpvstream_services.files.numbers import is_missing, is_number, read_numbers
 
@@ -19,6 +20,7 @@ _SECONDS_PER_UNIT = {
     r"h|hrs?|hours?": 3600.0,
     r"d|days?": DAY,
 }
+_DATE_LIKE = re.compile(r":|\.\d+\.\d{4}|^\d+\.\d\d?\.|\dT\d|[年년]|\d[A-Za-z]{3}\d")
 _YEARS = (2000 - 1970) * 365.25, (2100 - 1970) * 365.25  # in days since 1970
 _DAY_NUMBERS_OF_1970 = {"spreadsheet": 25_569, "MATLAB": 719_529}
 
@@ -45,9 +47,7 @@ def _first_cells(column: Column) -> list[str]:
 
 def _is_numeric(column: Column) -> bool:
     cells = _first_cells(column)
-    numbers = sum(
-        is_number(cell) and not re.search(r":|\.\d+\.\d{4}|\dT\d|\d [A-Z]\w\w", cell) for cell in cells
-    )
+    numbers = sum(is_number(cell) and not (_DATE_LIKE.search(cell) or COMPACT.match(cell)) for cell in cells)
     return 2 * numbers >= len(cells)
 
 
@@ -72,14 +72,11 @@ def _in_seconds(table: RawTable, column: Column, numbers: np.ndarray) -> np.ndar
     if len(known) < 2:
         return numbers
     middle = float(np.median(known))
-    for per_second in (1e9, 1e6, 1e3):
-        if _YEARS[0] < middle / per_second / DAY < _YEARS[1]:
-            return numbers / per_second
     for kind, origin in _DAY_NUMBERS_OF_1970.items():
         if _YEARS[0] < middle - origin < _YEARS[1] and _counts_days(known):
             table.notes.append(f"column {column.name!r} is read as {kind} dates, which count days")
             return np.round((numbers - origin) * DAY, 3)
-    return numbers
+    return numbers / ticks_per_second(middle, None)
 
 
 def _counts_days(numbers: np.ndarray) -> bool:

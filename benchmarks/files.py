@@ -1,0 +1,60 @@
+"""Reading a long CSV file against numpy.loadtxt, and the peak memory of `lpvstream fit` on it."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from lpvstream_services.files.record import read_record
+from lpvstream_services.files.sampling import on_grid
+from lpvstream_services.simulated import experiment
+
+CHANNELS = ("u1", "u2", "y1", "y2", "p1", "p2")
+# A child's peak starts at its parent's size, so the parent of `fit` is a bare interpreter.
+_PEAK_OF_CHILD = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def write_record(path: Path, rows: int) -> None:
+    run = experiment("twin", rows, 20, np.random.default_rng(0))
+    table = np.column_stack([0.01 * np.arange(rows), run.u, run.y, run.p])
+    np.savetxt(path, table, "%.10g", ",", header=",".join(["time", *CHANNELS]), comments="")
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def peak_megabytes_of_fit(path: Path) -> float:
+    flags = [word for name in CHANNELS for word in (f"-{name[0]}", name)]
+    command = [sys.executable, "-c", _PEAK_OF_CHILD, Path(sys.executable).with_name("lpvstream"), "fit", path]
+    peak = int(subprocess.run([*command, *flags], check=True, stdout=subprocess.PIPE).stdout)
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    rows = parser.parse_args().rows
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "twin.csv"
+        write_record(path, rows)
+        ours = min(cpu_seconds(lambda: on_grid(read_record(path, CHANNELS))) for _ in range(3))
+        bare = min(cpu_seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1)) for _ in range(3))
+        print(f"{rows:,} rows, {path.stat().st_size / 1e6:.0f} MB")
+        print(f"reading: {ours:.1f} s, {ours / bare:.1f} times numpy.loadtxt")
+        print(f"peak memory of fit: {peak_megabytes_of_fit(path):.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
