@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from lpvstream._errors import LpvstreamError, suggestion
 if TYPE_CHECKING:
     import numpy as np
 
+    from lpvstream import Model
     from lpvstream._plant.spec import PlantSpec
     from lpvstream._signals import Signals
     from lpvstream_services.config import Config
@@ -91,6 +93,15 @@ def split_table(
     """u, y, and the channels by name from which the scheduling is computed."""
     u, y, _ = signals.split(table)
     return u, y, dict(zip(signals.channels, table.T, strict=True))
+
+
+def run_model(
+    model: "Model", table: "np.ndarray", warmup: int
+) -> tuple["np.ndarray", "np.ndarray", "np.ndarray"]:
+    """The measured, the predicted and the simulated outputs."""
+    u, y, p = split_table(model.signals, table)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # each run would repeat them
+        return y, model.predict(u, y, p), model.simulate(u, p, y, warmup)
 
 
 def prepare_numerics() -> None:

@@ -13,6 +13,7 @@ import aiomqtt
 import msgpack
 import numpy as np
 
+from lpvstream._ingest.values import TICKS_PER_SECOND
 from lpvstream._plant.spec import PlantSpec
 from lpvstream_services import mqtt
 
@@ -70,7 +71,9 @@ async def publish_record(
     """
     row_seconds = spec.sample_time / speed if speed else 0.0
     block = int(np.clip(_PACED_INTERVAL / row_seconds, 1, _BLOCK_ROWS)) if row_seconds else _BLOCK_ROWS
-    columns = {"time": times, **dict(zip(spec.signals.channels, table.T, strict=True))}
+    unit = next((source.time_unit for source in spec.ingest.sources if source.topic is None), None)
+    stamps = times * TICKS_PER_SECOND[unit or "s"]  # in the unit that the plant is configured to send
+    columns = {"time": stamps, **dict(zip(spec.signals.channels, table.T, strict=True))}
     complete = np.cumsum(np.isfinite(table).all(axis=1))
     follower, clock = _Follower(), asyncio.get_running_loop().time
     async with mqtt.connect(broker) as client:

@@ -9,7 +9,6 @@ example:
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,10 +17,6 @@ from lpvstream_services.commands import _records
 
 if TYPE_CHECKING:
     import numpy as np
-
-    from lpvstream import Model
-
-_RANGE_MARGIN = 0.01  # of the fitted range: a new record of the same experiment overshoots it slightly
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from lpvstream._core import Samples
+    from lpvstream._model.scheduling import record_warnings
     from lpvstream_services import console
     from lpvstream_services.files.models import read_model
 
@@ -53,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     _records.compare_sample_time(arguments.file, record.sample_time, model.sample_time, "the model's")
 
     rows = model.signals.rows(record.table)
-    for warning in _scheduling_warnings(model, model.signals.split(rows)[2]):
+    for warning in record_warnings(model, model.signals.split(rows)[2]):
         console.warn(warning)
     usable = np.flatnonzero(np.isfinite(rows).all(axis=1))
     scored = usable[Samples.from_rows(model.signals, rows).age >= arguments.warmup]
@@ -63,9 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
             "so nothing is left to score. Lower --warmup."
         )
 
-    u, y, p = _records.split_table(model.signals, record.table)
-    free_run = _scores(y[scored], model.simulate(u, p, y, arguments.warmup)[scored])
-    one_step = _scores(y[scored], model.predict(u, y, p)[scored])
+    y, predicted, simulated = _records.run_model(model, record.table, arguments.warmup)
+    free_run, one_step = (_scores(y[scored], estimate[scored]) for estimate in (simulated, predicted))
     console.stdout.print(
         console.table(
             ["Output", "Free-run fit", "RMSE", "One-step fit", "RMSE"],
@@ -91,20 +86,3 @@ def _scores(measured: "np.ndarray", estimate: "np.ndarray") -> list[tuple[str, s
         (console.percent(fit) if varies else "constant", console.magnitude(error))
         for fit, error, varies in zip(fits, errors, np.ptp(measured, axis=0) > 0, strict=True)
     ]
-
-
-def _scheduling_warnings(model: "Model", p: "np.ndarray") -> Iterator[str]:
-    import numpy as np
-
-    from lpvstream_services import console
-
-    for text, values, (low, high) in zip(model.scheduling, p.T, model.scheduling_range, strict=True):
-        if failed := int(np.count_nonzero(np.isinf(values))):
-            yield f"{text!r} is not finite in {console.count(failed, 'sample')}, which count as gaps"
-        values = values[np.isfinite(values)]
-        margin = _RANGE_MARGIN * (high - low)
-        if outside := int(np.count_nonzero((values < low - margin) | (values > high + margin))):
-            yield (
-                f"{text!r} runs from {values.min():.4g} to {values.max():.4g}, outside the fitted range of "
-                f"{low:.4g} to {high:.4g} in {outside:,} of {len(values):,} samples. There the model extrapolates."
-            )

@@ -168,7 +168,7 @@ def _sample_time(arguments: argparse.Namespace, records: list["Sampled"]) -> flo
     for path, other in found.items():
         if differ(other, step):
             raise LpvstreamError(
-                f"The records need one sample time, but {first} has {step:.6g} s and {path} has {other:.6g} s."
+                f"The sample times differ: {step:.6g} s in {first}, {other:.6g} s in {path}. Resample one."
             )
     _records.compare_sample_time(first, step, arguments.sample_time or step, "the given")
     return arguments.sample_time or step
@@ -184,5 +184,4 @@ def _write_report(path: Path, model: "Model", records: list["Sampled"]) -> None:
     times = records[0].times
     if len(records) > 1 or times is None or (np.diff(times) <= 0).any():
         times = model.sample_time * np.arange(len(table))
-    u, y, p = _records.split_table(model.signals, table)
-    write_report(path, model, times, y, model.predict(u, y, p), model.simulate(u, p, y, _records.WARMUP))
+    write_report(path, model, times, *_records.run_model(model, table, _records.WARMUP))

@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+import pytest
+
+from support.commands import TWIN, twin_columns, write_config, write_csv
+
+PLANT = TWIN | {"window": 1200, "realize_every": 600, "order": 2, "past": 3, "future": 2, "degree": 1}
+
+
+@pytest.fixture
+def backtest(lpvstream, tmp_path):
+    def run(columns, *flags, plants=("rig",)):
+        config = write_config(tmp_path / "config.toml", **dict.fromkeys(plants, PLANT))
+        config.write_bytes(config.read_text().encode("utf-8-sig"))
+        return lpvstream("backtest", config, write_csv(tmp_path / "run.csv", columns), *flags)
+
+    return run
+
+
+def payloads(result, topic):
+    lines = map(json.loads, result.out.splitlines())
+    return [line["payload"] for line in lines if line["topic"] == f"lpvstream/{topic}"]
+
+
+def test_every_realization_runs_at_its_sample_count(backtest, tmp_path):
+    columns = {name: np.delete(cells, np.s_[700:720]) for name, cells in twin_columns(3121).items()}
+    columns["u1"][100] = np.nan
+    result = backtest(columns)
+    statuses, models = payloads(result, "rig/status"), payloads(result, "rig/model")
+    assert [status["realized"] for status in statuses] == [600, 1200, 1800, 2400, 3000, 3000]
+    assert (statuses[-1]["accepted"], statuses[-1]["gaps"]) == (3100, 2)
+    assert [model["version"] for model in models] == list(range(1, statuses[-1]["version"] + 1))
+    assert models[0]["time"] == columns["time"][600]
+    assert payloads(result, "rig/drift")
+    assert not payloads(result, "rig/model/json")
+    assert "3,100 samples, 2 gaps" in result.err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["config.toml", "run.csv"]
+
+
+def test_time_column_is_optional(backtest):
+    columns = twin_columns(700)
+    with_time = backtest(columns)
+    del columns["time"]
+    assert payloads(backtest(columns), "rig/model") == payloads(with_time, "rig/model") != []
+
+
+def test_says_why_there_is_no_model(backtest):
+    assert "no realization fell due" in backtest(twin_columns(100)).err
+    assert "published nothing" in backtest(twin_columns(600) | {"y1": np.ones(600), "y2": np.ones(600)}).err
+    assert "the plant's sample time is 0.5 s" in backtest(twin_columns(100) | {"time": np.arange(100)}).err
+
+
+def test_plant_must_be_named_among_several(backtest):
+    columns, plants = twin_columns(100), ("left", "right")
+    assert "Add --plant with one of: left, right" in backtest(columns, plants=plants).err
+    assert "Did you mean 'right'" in backtest(columns, "--plant", "rigth", plants=plants).err
+    assert (
+        payloads(backtest(columns, "--plant", "right", plants=plants), "right/status")[0]["accepted"] == 100
+    )
