@@ -18,6 +18,11 @@ def segment_bounds(kept: np.ndarray) -> np.ndarray:
     return np.append(np.flatnonzero(starts[kept]), np.count_nonzero(kept))
 
 
+def effective_count(weights: np.ndarray) -> float:
+    """How many equally weighted samples would give a mean of the same variance."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 @dataclass(frozen=True, eq=False)
 class Samples:
     """Finite rows in the units of `scaling`. Segment k is rows[bounds[k]:bounds[k + 1]]."""
@@ -26,15 +31,15 @@ class Samples:
     rows: np.ndarray
     bounds: np.ndarray
     scaling: Scaling
-    weights: np.ndarray
+    forgetting: float = 1.0
 
     @classmethod
-    def from_rows(cls, signals: Signals, rows: np.ndarray) -> "Samples":
-        """In the user's units, with equal weights and a new segment after each gap."""
+    def from_rows(cls, signals: Signals, rows: np.ndarray, forgetting: float = 1.0) -> "Samples":
+        """In the user's units, with a new segment after each gap."""
         usable = np.isfinite(rows).all(axis=1)
         kept = np.ascontiguousarray(rows[usable])
         scaling = Scaling.identity(sum(signals.sizes))
-        return cls(signals, kept, segment_bounds(usable), scaling, np.ones(len(kept)))
+        return cls(signals, kept, segment_bounds(usable), scaling, forgetting)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,6 +71,13 @@ class Samples:
         return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
 
     @cached_property
+    def weights(self) -> np.ndarray:
+        """1 for the newest sample, and `forgetting` times less for each before it."""
+        if self.forgetting == 1:
+            return np.ones(len(self))
+        return self.forgetting ** np.arange(len(self) - 1.0, -1, -1)
+
+    @cached_property
     def program(self) -> Program:
         return assemble(self.signals, self.scaling)
 
@@ -81,7 +93,7 @@ class Samples:
             return self
         starts = kept & ((self.age == 0) | ~np.concatenate([[False], kept[:-1]]))
         bounds = np.append(np.flatnonzero(starts[kept]), np.count_nonzero(kept))
-        return replace(self, rows=self.rows[kept], bounds=bounds, weights=self.weights[kept])
+        return replace(self, rows=self.rows[kept], bounds=bounds)
 
     def run(
         self,

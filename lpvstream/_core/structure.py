@@ -47,6 +47,11 @@ class Structure:
         mask[:bases, :, system.order + system.n_inputs] = True
         return mask
 
+    def size(self, system: System) -> int:
+        """The number of parameters, less those that only choose the state's basis and origin."""
+        n = system.order
+        return int(self.mask(system).sum()) - n * n - n * (self.offsets != "none")
+
     def describe(self, scheduling: Sequence[str]) -> dict[str, Any]:
         """As a snapshot's `structure` has it."""
         return {

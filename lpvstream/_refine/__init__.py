@@ -1,0 +1,1 @@
+"""From a subspace estimate to the maximum-likelihood model, and the choice of its order and structure."""

@@ -1,0 +1,99 @@
+"""The search for the most likely model: order by BIC on refined models, then structure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core import Structure, System
+from .._options import Options
+from .optimise import Fit, refine
+from .problem import VARIANCE_FLOOR, Problem
+from .pruning import prune
+from .starts import grown, reduced, running
+
+HIGHEST_ORDER = 20
+_STEPS, _FINAL_STEPS = 25, 60
+_PATIENCE = 2  # orders without a gain; one more state seldom helps where a complex pair is missing
+_LEAST_GAIN = 0.02  # in V, or 1% of the error: on real data BIC alone keeps adding states
+
+Starts = Callable[[int], list[System]]
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionSearch:
+    """starts(order) gives the subspace estimates of that order, in the units of the problem's samples."""
+
+    problem: Problem
+    starts: Starts
+    structure: Structure
+    options: Options
+    offsets_are_open: bool
+    progress: Callable[[str], None]
+
+    def run(self) -> Fit:
+        if self.options.order:
+            return self._pruned(self._given_order(self.options.order))
+        fit = self._pruned(self._climb())
+        # A state costs less now that it comes with fewer parameters.
+        while fit.system.order < HIGHEST_ORDER and not noise_free(fit):
+            larger = self._at(fit.system.order + 1, fit.structure, fit, fit)
+            if not self.prefers(larger, fit):
+                break
+            fit = self._pruned(refine(running(self.problem, larger.system, self.structure), _STEPS))
+        return fit
+
+    def prefers(self, fit: Fit, other: Fit) -> bool:
+        return fit.runs and fit.cost < self._cost_to_beat(other, fit)
+
+    def _cost_to_beat(self, rival: Fit, fit: Fit) -> float:
+        count = self.problem.count
+        price = (2.0 if self.options.order_criterion == "aic" else np.log(count)) / count
+        extra_states = fit.system.order - rival.system.order
+        penalty = price * (fit.n_parameters - rival.n_parameters + extra_states * len(fit.initial))
+        least = _LEAST_GAIN * extra_states
+        return rival.cost - (max(penalty, least) if least > 0 else min(penalty, least) if least else penalty)
+
+    def _climb(self) -> Fit:
+        best = last = self._at(1, self.structure, None, None)
+        while last.system.order < min(best.system.order + _PATIENCE, HIGHEST_ORDER) and not noise_free(best):
+            last = self._at(last.system.order + 1, self.structure, last, best)
+            if self.prefers(last, best):
+                best = last
+        # A spare state often opens a way round a local minimum, and is then not needed.
+        while best.system.order > 1:
+            smaller = reduced(best)
+            smaller = refine(smaller, _STEPS, to_beat=self._cost_to_beat(best, smaller))
+            if not self.prefers(smaller, best):
+                break
+            best = smaller
+        return best
+
+    def _given_order(self, order: int) -> Fit:
+        self.progress(f"Refining order {order}")
+        starts = sorted(self._starts(order, self.structure), key=lambda fit: fit.cost)
+        best = refine(starts[0], _FINAL_STEPS)
+        for start in starts[1:]:
+            best = min(best, refine(start, _STEPS, to_beat=best.cost), key=lambda fit: fit.cost)
+        return best
+
+    def _at(self, order: int, structure: Structure, smaller: Fit | None, rival: Fit | None) -> Fit:
+        self.progress(f"Refining order {order} on prediction error")
+        starts = sorted(self._starts(order, structure), key=lambda fit: fit.cost)[:1]
+        limit = self._cost_to_beat(rival, starts[0]) if rival and starts else np.inf
+        fits = [refine(start, _STEPS, to_beat=limit) for start in starts]
+        if smaller and not (fits and fits[0].cost < smaller.cost):
+            start = grown(smaller)
+            fits.append(refine(start, _STEPS, to_beat=self._cost_to_beat(rival or smaller, start)))
+        return min(fits, key=lambda fit: fit.cost)
+
+    def _starts(self, order: int, structure: Structure) -> list[Fit]:
+        return [running(self.problem, system, structure) for system in self.starts(order)]
+
+    def _pruned(self, fit: Fit) -> Fit:
+        self.progress("Choosing which matrices vary")
+        return prune(refine(fit, _FINAL_STEPS), self.offsets_are_open)
+
+
+def noise_free(fit: Fit) -> bool:
+    return bool(fit.covariance.diagonal().max() < 100 * VARIANCE_FLOOR)

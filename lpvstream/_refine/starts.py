@@ -1,0 +1,85 @@
+"""Systems to start refinement from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core import Structure, System
+from .._subspace.matrices import regress_matrices
+from .optimise import Fit, damped_step
+from .problem import Problem
+
+_SHRINKAGE = (0.999, 0.99, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0)
+_NEW_POLES = (-0.5, 0.3, 0.8, 0.96, 0.992, 0.999)
+
+
+def with_least_offsets(system: System, offsets: str) -> System:
+    """The state's origin moved to where the offsets that `offsets` rules out are smallest."""
+    if offsets == "varying":
+        return system
+    n, first = system.order, int(offsets == "constant")
+    slopes = system.theta[:, :, :n].copy()
+    slopes[0, :n] -= np.eye(n)
+    unwanted = system.theta[first:, :, n + system.n_inputs].ravel()
+    if not unwanted.any():
+        return system
+    shift = np.linalg.lstsq(slopes[first:].reshape(-1, n), unwanted, rcond=1e-6)[0]
+    return system.transformed(np.eye(n), shift)
+
+
+def running(problem: Problem, system: System, structure: Structure) -> Fit:
+    """A start near `system` whose recursion is stable: shrunk if need be, as little as will do."""
+    fit = Fit.start(problem, with_least_offsets(system, structure.offsets), structure)
+    if fit.runs and fit.cost < 0:
+        return fit
+    found = [fit] * fit.runs
+    # Shrinking only K suits a stable plant, only the varying terms a wild LPV estimate, and all the rest.
+    for matrices, first in (("K", 0), ("AK", 1), ("AK", 0)):
+        for factor in _SHRINKAGE:
+            shrunk = fit.system.copy()
+            for matrix in matrices:
+                shrunk[matrix][first:] *= factor
+            if problem.growth(shrunk) < 1 and (trial := Fit.start(problem, shrunk, structure)).runs:
+                found.append(trial)
+                if trial.cost < 0:
+                    break
+    return min(found, key=lambda trial: trial.cost, default=fit)
+
+
+def grown(fit: Fit) -> Fit:
+    """The same responses with one more state, at the pole from which a step promises most."""
+    old, n = fit.system, fit.system.order
+    theta = np.insert(np.insert(old.theta, n, 0.0, axis=1), n, 0.0, axis=2)
+    initial = np.pad(fit.initial, ((0, 0), (0, 1)))
+    drive = np.random.default_rng(n).normal(size=theta.shape[2])
+    trials = []
+    for pole in _NEW_POLES:
+        system = System(theta.copy(), n + 1)
+        mask = fit.structure.mask(system)
+        system.theta[0, n, n + 1 :] = (drive * mask[0, n])[n + 1 :] * np.sqrt(1 - pole**2)
+        system["state_offset"][0, n] = 0
+        system["A"][0, n, n] = pole
+        trial = replace(fit, system=system, initial=initial)
+        normal = trial.linearise(np.argwhere(mask))
+        trials.append((normal.gradient @ damped_step(normal) if normal else 0.0, trial))
+    return max(trials, key=lambda scored: scored[0])[1]
+
+
+def reduced(fit: Fit) -> Fit:
+    """With one state less: the direction that matters least to the coming outputs is left out."""
+    system, samples = fit.system, fit.problem.samples
+    states = states_of(fit).T
+    states -= states.mean(axis=1, keepdims=True)
+    A, C = system["A"][0] - system["K"][0] @ system["C"][0], system["C"][0]
+    futures = np.vstack([C @ np.linalg.matrix_power(A, k) for k in range(system.order + 1)])
+    directions = np.linalg.eigh(futures @ (states @ states.T) @ futures.T)[1][:, ::-1]
+    kept = directions[:, : system.order - 1].T @ futures @ states
+    smaller = regress_matrices(samples, kept, samples.weights, replace(fit.structure, offsets="varying"))
+    return running(fit.problem, smaller, fit.structure)
+
+
+def states_of(fit: Fit) -> np.ndarray:
+    """(samples, n)"""
+    states = np.empty((len(fit.problem.samples), fit.system.order))
+    fit.problem.samples.run(fit.system, fit.problem.measured, fit.initial, states)
+    return states

@@ -1,0 +1,1 @@
+"""Subspace identification after Cox and Toth: regressors, Gram matrix, predictor, state, matrices."""

@@ -1,0 +1,90 @@
+"""The subspace stages in a row: from samples to a system of any order."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from .._core import Samples, Structure, System
+from .._options import OPEN_LOOP_METHODS, Options
+from .design import Design
+from .layouts import layouts_to_try, longest_future, method_of, shortest_future, shortest_past
+from .matrices import regress_matrices
+from .predictor import Predictor, fit_predictor, pseudo_linear_regression
+from .state import WEIGHTINGS, Futures, Realization
+from .table import table_of
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A subspace system in the units of its samples, and how it came about."""
+
+    system: System
+    predictor: Predictor
+    realization: Realization
+
+    @property
+    def future(self) -> int:
+        return len(self.realization.singular_values) // self.system.n_outputs
+
+    def settings(self) -> dict[str, Any]:
+        degree = self.predictor.design.table.layout.degree
+        settings = {"past": self.predictor.tuning.past, "future": self.future}
+        return {**settings, "degree": "full" if degree is None else degree}
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """One predictor, and the systems that can be realized from it."""
+
+    predictor: Predictor
+    options: Options
+
+    @cached_property
+    def futures(self) -> Futures:
+        longest = longest_future(self.options, len(self.predictor.coefficients), self.predictor.tuning.past)
+        return Futures(self.predictor, WEIGHTINGS[method_of(self.options)], longest)
+
+    @property
+    def highest_order(self) -> int:
+        return self.futures.longest * len(self.predictor.coefficients)
+
+    def order(self) -> int:
+        return self.futures.realize(self.futures.longest).order(self.options.order_criterion)
+
+    def future_windows(self, order: int) -> list[int]:
+        """A short and a long one: which gives the better system depends on the plant and the noise."""
+        longest, least = self.futures.longest, shortest_future(order, len(self.predictor.coefficients))
+        if least > longest:
+            return []
+        return [longest] if self.options.future else sorted({min(least + 1, longest), longest})
+
+    def estimate(self, order: int, future: int, structure: Structure) -> Estimate:
+        """The offsets are left free, since the state has an origin of its own."""
+        design, realization = self.predictor.design, self.futures.realize(future)
+        states = realization.states(order)
+        system = regress_matrices(
+            design.samples, states, design.weights, replace(structure, offsets="varying")
+        )
+        return Estimate(system, self.predictor, realization)
+
+
+def find_subspaces(samples: Samples, options: Options, streamed: Design | None = None) -> list[Subspace]:
+    """A predictor for each layout worth trying, the best by GCV first."""
+    shortest = shortest_past(options, len(samples.signals.outputs))
+    predictors: list[Predictor] = []
+    for layout in layouts_to_try(samples.signals, options, samples.age):
+        usual = predictors[0] if predictors else None
+        if usual and layout.degree == usual.design.table.layout.degree and not _wants_longer_past(usual):
+            continue
+        table = table_of(layout)
+        design = streamed if streamed and streamed.table.layout == layout else Design.of(table, samples)
+        predictors.append(fit_predictor(design, shortest))
+    predictors.sort(key=lambda predictor: predictor.tuning.score)
+    if options.method in OPEN_LOOP_METHODS:
+        predictors = [pseudo_linear_regression(predictors[0])]
+    return [Subspace(predictor, options) for predictor in predictors]
+
+
+def _wants_longer_past(predictor: Predictor) -> bool:
+    tuning = predictor.tuning
+    return tuning.past == predictor.design.table.layout.past and tuning.prior.per_lag > 0.5
