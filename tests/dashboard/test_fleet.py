@@ -7,7 +7,6 @@ import socket
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from lpvstream import LpvstreamError
@@ -78,6 +77,20 @@ def test_a_plant_that_diverges_in_simulation_shows_its_prediction_fit():
     assert (row(site)["fit_kind"], row(site)["fit"]) == ("prediction", 96)
 
 
+def test_an_idle_plant_is_not_called_healthy():
+    site = Site()
+    site.publish("pump", **healthy() | {"drift": drift(tested=0)})
+    assert "Not being tested" in row(site)["explanation"]
+
+
+def test_a_dropped_reference_is_not_drawn():
+    site = Site()
+    site.publish("pump", reference=snapshot(version=4), drift=drift("calibrating", reference=4))
+    assert details(site)["reference"]["version"] == 4
+    site.publish("pump", drift=drift("calibrating", reference=None))
+    assert details(site)["reference"] is None
+
+
 def test_history_is_bounded_and_ignores_redelivery():
     site = Site()
     for step in range(1500):
@@ -132,7 +145,7 @@ def test_no_field_of_any_message_can_break_the_pages(data):
     site.publish("pump", **healthy())
     site.publish("pump", **payloads)
     assert json.dumps([row(site), details(site)], allow_nan=False, ensure_ascii=False).encode()
-    assert generate_latest(metrics.registry(site.fleet, lambda: None))
+    assert metrics.Scrape(site.fleet, None).text()
 
 
 def test_metrics_mirror_the_messages(site):

@@ -53,7 +53,10 @@ def assert_frozen_views(page, models, p, output, input_):
 
 
 def test_fleet_page_starts_empty_and_follows_the_plants(page, site):
+    site.fleet.connected = None
     page.goto(site.url)
+    expect(page.get_by_text("The service is starting")).to_be_visible()
+    site.fleet.set_connected(True)
     expect(page.get_by_text("No plants yet")).to_be_visible()
     site.publish("pump", status=status(accepted=40))
     expect(page.locator("#rows tr")).to_contain_text(["warming up"])
@@ -120,7 +123,7 @@ def test_plant_page_fills_in_as_messages_arrive(page, site):
     site.publish("pump", **healthy(), trace=trace())
     site.publish("pump", model=newest)
     site.publish("pump", drift=drift("alarm", time=9_300.0, statistic=30.0, cause="noise", onset=9_100.0))
-    expect(page.locator("#events")).to_contain_text("The noise changed. Onset 9,100 s.")
+    expect(page.locator("#events")).to_contain_text("The noise changed. Onset 9,100 s")
     assert [line["y"] for line in series(page, "trace")] == [[1, None, 3], [1.5, None, 2.5]] * 2
     assert [line["y"] for line in series(page, "drift")] == [[4, 30], [10, 10], [30]]
     assert series(page, "fits")[0] == {"name": "y1, free run", "x": [9_000, 9_200], "y": [95, 90]}

@@ -11,7 +11,6 @@ from pathlib import Path
 import kubernetes_validate
 import pytest
 import yaml
-from prometheus_client import generate_latest
 
 from lpvstream_services import config
 from lpvstream_services.dashboard import metrics
@@ -127,7 +126,7 @@ def test_alerts_and_panels_use_metrics_and_labels_that_exist():
     site = Site()
     site.publish("pump", **healthy())
     site.publish("_service", a={"state": "online"})
-    exported = generate_latest(metrics.registry(site.fleet, lambda: None)).decode()
+    exported = metrics.Scrape(site.fleet, None).text().decode()
     queries = " ".join([*grafana_queries(), (DEPLOY / "prometheus" / "alerts.yml").read_text()])
     names = set(re.findall(r"lpvstream_\w+", queries))
     assert names and names <= set(re.findall(r"^\w+", exported, re.MULTILINE))

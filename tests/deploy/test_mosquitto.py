@@ -119,7 +119,7 @@ def test_who_may_read_what(broker):
             for suffix in ("samples", "command", *reversed(RESULTS[2:]), "model", "model/json"):
                 service.publish(f"lpvstream/{plant}/{suffix}", b"{}")
         last = "lpvstream/cell/model/json"
-        assert heard(cell, last) == {"cell/model", "cell/model/json", "cell/status", "cell/drift"}
+        assert heard(cell, last) == {"cell/model", "cell/model/json", "cell/drift"}
         assert heard(dashboard, last) == shown
 
 

@@ -23,9 +23,7 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
     if outage:
         return outage
     if drift.get("state") == "warning":
-        return Condition(
-            "warning", "The plant may have changed. The evidence is not yet enough for an alarm."
-        )
+        return Condition("warning", "The plant may have changed. The next tests will tell.")
     reason = _sentence(status.get("reason"))
     if plant.fit is None:
         if not status.get("accepted"):
@@ -35,12 +33,7 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
         return Condition("held", f"No new model: {reason}")
     if drift.get("state") != "ok":
         return Condition("calibrating", _calibration(status))
-    if drift["out_of_range"]:
-        expressions = ", ".join(drift["out_of_range"])
-        return Condition(
-            "ok", f"Operating outside the reference's range of {expressions}. That is not drift."
-        )
-    return Condition("ok", "Behaves like its reference model.")
+    return Condition("ok", _coverage(drift))
 
 
 def describe_change(drift: Json) -> str:
@@ -63,8 +56,20 @@ def _outage(plant: Plant, service_online: bool, now: float) -> Condition | None:
     if not service_online:
         return Condition("offline", "Its service is offline; this is the last known state.")
     if plant.is_stale(now):
-        return Condition("stale", f"No sample for {_duration(plant.silence(now) or 0.0)}.")
+        status = plant.status or {}
+        # A tracking plant has a reason only when its service is in trouble, as with a full disk.
+        trouble = _sentence(status["reason"]) if status.get("state") == "tracking" else ""
+        return Condition("stale", f"No sample for {_duration(plant.silence(now) or 0.0)}. {trouble}".strip())
     return None
+
+
+def _coverage(drift: Json) -> str:
+    if drift["out_of_range"]:
+        expressions = ", ".join(drift["out_of_range"])
+        return f"Outside the reference's range of {expressions}, where drift is not tested."
+    if drift["tested"] == 0:
+        return "Not being tested for drift: the plant is idle, or its samples have gaps."
+    return "Behaves like its reference model."
 
 
 def _wait(status: Json) -> str:

@@ -22,7 +22,7 @@ class Fleet:
 
     def __init__(self, clock: Callable[[], float] = time.time) -> None:
         self.clock = clock
-        self.connected = False
+        self.connected: bool | None = None  # None while the service starts
         self.plants: dict[str, Plant] = {}
         self.services: dict[str, bool] = {}  # whether each is online
 

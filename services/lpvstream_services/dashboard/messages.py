@@ -70,8 +70,9 @@ def read_status(message: Json) -> Json:
 def read_drift(message: Json) -> Json:
     if message.get("state") not in DRIFT_STATES or number(message.get("time")) is None:
         raise ValueError("it has no time, or no known state")
+    numeric = ("time", "statistic", "threshold", "onset", "size", "tested", "reference")
     return (
-        {key: number(message.get(key)) for key in ("time", "statistic", "threshold", "onset", "size")}
+        {key: number(message.get(key)) for key in numeric}
         | {key: text(message.get(key)) for key in ("state", "cause", "channel")}
         | {"out_of_range": texts(message.get("out_of_range"))}
     )

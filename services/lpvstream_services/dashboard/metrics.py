@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -19,30 +19,32 @@ _STATUS_COUNTERS = {
 }
 
 
-def registry(fleet: Fleet, health: Callable[[], str | None]) -> CollectorRegistry:
-    collectors = CollectorRegistry()
-    collectors.register(_FleetCollector(fleet, health))
-    ProcessCollector(registry=collectors)
-    return collectors
+class Scrape(Collector):
+    """The metrics at one moment. They may then be formatted in another thread, which is the slow part."""
 
+    def __init__(self, fleet: Fleet, problem: str | None) -> None:
+        self._fleet = fleet
+        self._families = [
+            *self._service_metrics(problem),
+            *self._plant_states(),
+            *self._plant_numbers(),
+            self._fits(),
+            *PROCESS_COLLECTOR.collect(),
+        ]
 
-class _FleetCollector(Collector):
-    def __init__(self, fleet: Fleet, health: Callable[[], str | None]) -> None:
-        self._fleet, self._health = fleet, health
+    def collect(self) -> list[Metric]:
+        return self._families
 
-    def collect(self) -> Iterator[Metric]:
-        yield from self._service_metrics()
-        yield from self._plant_states()
-        yield from self._plant_numbers()
-        yield self._fits()
+    def text(self) -> bytes:
+        registry = CollectorRegistry()
+        registry.register(self)
+        return generate_latest(registry)
 
-    def _service_metrics(self) -> Iterator[Metric]:
+    def _service_metrics(self, problem: str | None) -> Iterator[Metric]:
         fleet = self._fleet
+        yield GaugeMetricFamily("lpvstream_healthy", "1 while /healthz reports no problem", not problem)
         yield GaugeMetricFamily(
-            "lpvstream_healthy", "1 while /healthz reports no problem", not self._health()
-        )
-        yield GaugeMetricFamily(
-            "lpvstream_broker_connected", "1 while connected to the broker", fleet.connected
+            "lpvstream_broker_connected", "1 while connected to the broker", bool(fleet.connected)
         )
         online = GaugeMetricFamily("lpvstream_service_online", "1 while a service is online", labels=["id"])
         for service, is_online in fleet.services.items():

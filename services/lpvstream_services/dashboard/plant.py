@@ -88,6 +88,8 @@ class Plant:
         self.tests.append((drift["time"], drift["statistic"], drift["threshold"], drift["state"]))
         if not self.events or any(self.events[-1][key] != drift[key] for key in ("state", "cause")):
             self.events.append(drift)
+        else:  # the size and the onset are known better with every test
+            self.events[-1] = drift | {"time": self.events[-1]["time"]}
         self.drift = drift
 
     def _note_model(self, snapshot: Json) -> None:

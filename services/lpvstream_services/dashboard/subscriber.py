@@ -35,6 +35,7 @@ class Subscriber:
     def __init__(self, fleet: Fleet, broker: mqtt.BrokerSettings) -> None:
         self._fleet, self._broker = fleet, broker
         self._problem: str | None = None
+        fleet.set_connected(False)
 
     def health(self) -> str | None:
         return None if self._fleet.connected else self._problem or "Connecting to the broker."

@@ -46,7 +46,7 @@ def plant_view(fleet: Fleet, plant: Plant) -> Json:
         "status": plant.status,
         "onset": (plant.drift or {}).get("onset"),
         "model": _read(plant, "model/json", read_linked_model),
-        "reference": _read(plant, "reference", read_linked_model),
+        "reference": _reference(plant),
         "trace": _read(plant, "trace", messages.read_trace),
         "fits": [vars(fit) for fit in plant.fits],
         "tests": list(plant.tests),
@@ -80,6 +80,12 @@ def _worst_fit(plant: Plant) -> tuple[str | None, float | None]:
             if fits and None not in fits:
                 return kind, min(fit for fit in fits if fit is not None)
     return None, None
+
+
+def _reference(plant: Plant) -> Json | None:
+    """After `rebaseline` the old one stays retained until the next is chosen."""
+    dropped = plant.drift and plant.drift["state"] == "calibrating" and plant.drift["reference"] is None
+    return None if dropped else _read(plant, "reference", messages.read_model)
 
 
 def _read(plant: Plant, topic: str, reader: Callable[[Json], Json]) -> Json | None:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from urllib.parse import quote, urlsplit
 
 import uvicorn
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse, PlainTextResponse, Response
@@ -85,7 +84,6 @@ def _bind(listen: str) -> socket.socket:
 
 def _application(fleet: Fleet, health: Health) -> Starlette:
     # The handlers are coroutines so that they run on the loop that feeds `fleet`, not in threads.
-    registry = metrics.registry(fleet, health)
     fleet_page = render("frame", content=render("fleet"))
     plant_page = render("frame", content=render("plant", model=render("model")))
 
@@ -109,7 +107,8 @@ def _application(fleet: Fleet, health: Health) -> Starlette:
         return Response(plant.payloads["model/json"], media_type="application/json", headers=headers)
 
     async def scrape(_: Request) -> Response:
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+        text = await asyncio.to_thread(metrics.Scrape(fleet, health()).text)
+        return Response(text, media_type="text/plain; version=0.0.4")
 
     async def healthz(_: Request) -> Response:
         problem = health()

@@ -4,7 +4,7 @@
 const COLORS = {
   model: "#1f66d1",
   reference: "#d9820b",
-  measured: "#9aa5b4",
+  measured: "#b4bdc9",
   simulated: "#0f8f6b",
   alarm: "#cf2e3b",
   grid: "#e9edf2",
@@ -21,10 +21,12 @@ function axis(title, more = {}) {
     gridcolor: COLORS.grid,
     zeroline: false,
     automargin: true,
-    exponentformat: "power",
+    exponentformat: "e",
     ...more,
   };
 }
+
+const logAxis = (title) => axis(title, { type: "log", tickformat: "~g", minorloglabels: "complete" });
 
 function line(name, x, y, style, more = {}) {
   return { type: "scatter", mode: "lines", name: label(name), x, y, line: { width: 1.8, ...style }, ...more };
@@ -67,7 +69,7 @@ function timeAxis(times) {
 // One panel per output, on a shared time axis.
 function drawTrace(trace) {
   const kinds = [
-    ["measured", "Measured", { color: COLORS.measured, width: 2.6 }],
+    ["measured", "Measured", { color: COLORS.measured, width: 3.4 }],
     ["predicted", "Predicted one step ahead", { color: COLORS.model, width: 1.2 }],
     ["simulated", "Free run", { color: COLORS.simulated, width: 1.2 }],
   ].filter(([key]) => trace[key]);
@@ -104,7 +106,7 @@ function drawDrift(tests, onset) {
     const style = { color: COLORS.text, dash: "dot", width: 1.4 };
     shapes.push(band(onset, onset, { type: "line", line: style, name: "Onset", showlegend: true }));
   }
-  plot("drift", traces, { xaxis, yaxis: axis("Statistic", { type: "log" }), shapes });
+  plot("drift", traces, { xaxis, yaxis: logAxis("Statistic"), shapes });
 }
 
 function drawFits(fits) {

@@ -18,9 +18,10 @@ for (const button of document.querySelectorAll("[data-order]")) {
   button.addEventListener("click", () => choose("order", button.dataset.order));
 }
 
-function drawFleet({ counts, matching, plants }) {
+function drawFleet({ connected, counts, matching, plants }) {
   const total = Object.values(counts).reduce((sum, count) => sum + count);
-  byId("empty").hidden = total > 0;
+  byId("starting").hidden = total > 0 || connected !== null;
+  byId("empty").hidden = total > 0 || connected === null;
   byId("fleet").hidden = total === 0;
   setText(byId("total"), `${formatCount(total)} ${total === 1 ? "plant" : "plants"}`);
   document.title = `${counts.alarm ? `(${counts.alarm} in alarm) ` : ""}Fleet · lpvstream`;

@@ -36,15 +36,16 @@ async function fetchView(url) {
 }
 
 function showConnection(view, lastAnswer) {
-  const live = Boolean(view?.connected);
+  const starting = view?.connected === null;
+  const lost = !view?.connected && !starting;
   let trouble = view?.problem;
   if (!view) {
     const since = lastAnswer ? ` This page shows the state at ${lastAnswer.toLocaleTimeString()}.` : "";
     trouble = `The dashboard's server does not answer.${since} Trying again.`;
-  } else if (!live) {
+  } else if (lost) {
     trouble = `Not connected to the MQTT broker, so this page may be out of date. ${view.problem ?? ""}`;
   }
   setNotice(byId("banner"), trouble);
-  setText(byId("connection"), live ? "Live" : "Disconnected");
-  document.body.classList.toggle("disconnected", !live);
+  setText(byId("connection"), lost ? "Disconnected" : starting ? "Starting" : "Live");
+  document.body.classList.toggle("disconnected", lost);
 }

@@ -38,7 +38,7 @@ function drawSingularValues({ singular_values: values, order }) {
   };
   const traces = [points("Kept as states", 0, order, COLORS.model), points("Left out", order, Infinity, COLORS.measured)];
   const xaxis = axis("Index", { dtick: Math.ceil(values.length / 12) || 1 });
-  plot("singular", traces, { xaxis, yaxis: axis("Singular value", { type: "log" }) });
+  plot("singular", traces, { xaxis, yaxis: logAxis("Singular value") });
 }
 
 // Poles and Bode plot at the operating point that the reader sets with one slider per expression.
@@ -151,7 +151,7 @@ function drawBode(systems, output, input) {
     height: 330,
     uirevision: `${output} ${input}`,
     grid: { rows: 2, columns: 1, ygap: 0.12 },
-    xaxis: axis("Frequency (Hz)", { type: "log", dtick: 1 }),
+    xaxis: { ...logAxis("Frequency (Hz)"), dtick: 1 },
     yaxis: axis("Gain (dB)"),
     yaxis2: axis("Phase (°)"),
   });

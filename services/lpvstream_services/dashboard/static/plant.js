@@ -23,6 +23,7 @@ function drawPlant({ plant }) {
   byId("download").hidden = byId("model").hidden = !plant?.model;
   setText(byId("explanation"), plant?.explanation ?? "");
   if (!plant) return;
+  setText(byId("service"), plant.service ? `Followed by the service ${plant.service}` : "");
   setBadge(byId("condition"), plant.condition);
   const rejection = plant.status?.last_rejection;
   setNotice(byId("notice"), plant.notice);
@@ -32,7 +33,7 @@ function drawPlant({ plant }) {
   const { trace, tests, onset, fits, events, model, reference } = plant;
   const waiting = {
     trace: "No output has been published yet.",
-    drift: "No drift test yet. Tests start with the first model on a full window.",
+    drift: "No drift test yet. It takes one window for the reference model, and one to calibrate.",
     fits: "No model has been published yet.",
   };
   const chart = (id, data, ready, draw) => whenChanged(id, data, ready ? draw : () => placeholder(id, waiting[id]));
@@ -65,8 +66,8 @@ function drawFigures(plant) {
 
 function drawEvents(events) {
   const rows = events.toReversed().map(({ time, state, change, onset }) => {
-    const since = change && onset != null ? ` Onset ${formatTime(onset)}.` : "";
-    return tableRow("td", [formatTime(time), badge(state), (change ?? "") + since]);
+    const since = change && onset != null ? element("small", {}, ` Onset ${formatTime(onset)}`) : "";
+    return tableRow("td", [formatTime(time), badge(state), element("span", {}, change ?? "", since)]);
   });
   const none = element("p", { className: "placeholder" }, "None yet.");
   byId("events").replaceChildren(rows.length ? element("table", {}, ...rows) : none);
