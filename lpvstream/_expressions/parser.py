@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Iterator
+from itertools import accumulate
 
 from .._errors import LpvstreamError, suggestion
 from .expression import Expression, Op, Reference, Step
@@ -13,6 +14,8 @@ MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
 MAX_DELAY = 1000
 
+_SHOWN_CHARACTERS = 80
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} operations or brackets deep."
 _OPERATORS = {
     ast.Add: Op.ADD,
     ast.Sub: Op.SUBTRACT,
@@ -43,16 +46,15 @@ def quote(channel: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def parse(text: str) -> Expression:
     """Parse a scheduling expression, or raise LpvstreamError with what is wrong in it."""
-    if len(text) > MAX_CHARACTERS:
-        raise LpvstreamError(
-            f"The scheduling expression {text[:30]!r}... is longer than {MAX_CHARACTERS} characters."
-        )
     try:
+        if len(text) > MAX_CHARACTERS:
+            raise LpvstreamError(f"it is longer than {MAX_CHARACTERS} characters.")
         expression = Expression(text, _postfix(text))
         if not expression.references:
             raise LpvstreamError("it names no channel, and a constant term is always included.")
     except LpvstreamError as error:
-        raise LpvstreamError(f"Scheduling expression {text!r}: {error}") from None
+        shown = repr(text) if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]!r}..."
+        raise LpvstreamError(f"Scheduling expression {shown}: {error}") from None
     return expression
 
 
@@ -74,6 +76,8 @@ def _postfix(text: str) -> tuple[Step, ...]:
             raise LpvstreamError(
                 f"{token[0]!r} is not allowed. Put a channel name with such characters in `backticks`."
             )
+    if max(accumulate((token == "(") - (token == ")") for token in source), default=0) > MAX_DEPTH:
+        raise LpvstreamError(_TOO_DEEP)
     try:
         tree = ast.parse(" ".join(source), mode="eval")
     except (SyntaxError, RecursionError, MemoryError):
@@ -86,7 +90,7 @@ def _postfix(text: str) -> tuple[Step, ...]:
 
 def _steps(node: ast.expr, names: list[str], depth: int) -> Iterator[Step]:
     if depth > MAX_DEPTH:
-        raise LpvstreamError(f"it is nested more than {MAX_DEPTH} operations deep.")
+        raise LpvstreamError(_TOO_DEEP)
     match node:
         case ast.Constant(value=float(number)):
             yield number

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._core.system import PARTS, System
 from .._signals import Signals
-from . import export, runs
+from . import export, placement, runs
 from .frozen import FrozenModel
 from .readonly import read_only, read_only_array
 from .scheduling import as_vector, point_warnings, scheduling_point, warn
 from .snapshot import read_snapshot, write_snapshot
+from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import control
@@ -110,6 +111,10 @@ class Model:
         """Each y_t predicted from the outputs before it, (samples, n_y). States and gaps as in `simulate`."""
         return runs.predict(self, u, y, p, initial_state)
 
+    def initial_state(self, u: Any, y: Any, p: Any = None) -> np.ndarray:
+        """The state at the record's first usable sample that best explains y up to the next gap, (order,)."""
+        return placement.initial_state(self, u, y, p)
+
     def step(self, x: Any, u: Any, p: Any = None, y: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """One sample of an observer: from the state x_t, return x_(t+1) and the prediction of y_t.
 
@@ -136,6 +141,10 @@ class Model:
             outputs=self.outputs,
             sample_time=self.sample_time,
         )
+
+    def uncertainty(self, u: Any, y: Any, p: Any = None, *, level: float = 0.95) -> Uncertainty:
+        """Confidence bands on frozen gains and responses, from the record or records that gave the model."""
+        return Uncertainty(self, u, y, p, level)
 
     def to_control(self) -> "control.NonlinearIOSystem":
         """The free run as a python-control system, whose inputs are u and then p[0], p[1], ..."""
