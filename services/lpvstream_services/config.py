@@ -25,7 +25,7 @@ class Config:
     http_listen: str  # HOST:PORT
     plants: dict[str, PlantSpec]
     retention: int  # models, and drift events, kept per plant
-    workers: int | None  # realizations at a time; None is one per core
+    workers: int | None  # realizations at a time; None leaves it to the service
     dask: str | None  # the address of a scheduler that runs the realizations
 
 

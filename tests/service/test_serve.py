@@ -105,7 +105,7 @@ async def test_faulty_plants_and_a_small_queue_cost_the_others_nothing(site, mos
             send(peer, record(500), 0, 500, plant, rows=10)
         status(peer, accepted=500, realized=500, version=1)
         assert "realization failed" in status(peer, "c", realized=500)["reason"]
-        wait_until(lambda: "ZeroDivisionError" in status(peer, "b")["reason"], "fault in the status")
+        wait_until(lambda: "ZeroDivisionError" in str(status(peer, "b")["reason"]), "fault in the status")
 
     stop = asyncio.Event()
     service = asyncio.create_task(serve(config.load(site.config), stop))

@@ -111,6 +111,8 @@ class ManualClient(Client):
 
     async def until_lost(self) -> None:
         """Raise MqttError when the connection ends."""
+        if self._client.socket() is None:  # aiomqtt forgets a loss right after connecting
+            raise aiomqtt.MqttError("disconnected")
         async for _ in self.messages:  # yields nothing: messages go to the callback
             pass
 

@@ -56,7 +56,7 @@ class Link:
 
     async def run(self, plants: Collection["Plant"]) -> None:
         pause = _FIRST_PAUSE
-        while True:
+        while not self._writer.intake.closed:  # a failed disconnection can swallow the cancellation
             try:
                 await self._session(plants)
             except LpvstreamError as error:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _LINES_PER_MINUTE = 20  # about bad payloads and faults, for each plant
+_FAULT_SHOWN = 600.0  # seconds
 
 
 class Plant:
@@ -40,7 +41,7 @@ class Plant:
         self._in_commit: list[Message] | None = None  # waiting for the checkpoint being written
         self._status: dict[str, Any] = {}  # the newest that a restart would not take back
         self._status_in_commit: dict[str, Any] = {}
-        self._fault: str | None = None
+        self._fault, self._fault_at = "", -math.inf
         self._minute, self._lines = -math.inf, 0
 
     def receive(self, entry: Entry) -> None:
@@ -97,7 +98,6 @@ class Plant:
 
     def finish(self, outcome: "Outcome") -> None:
         messages = self.pipeline.finish(outcome)
-        self._fault = None
         self._hold()
         self._emit(messages)
 
@@ -150,7 +150,7 @@ class Plant:
 
     def _report(self, problem: str | None) -> None:
         if self._status:
-            reason = problem or self._fault
+            reason = problem or (self._fault if time.monotonic() - self._fault_at < _FAULT_SHOWN else None)
             self._outlet.report(self._status, reason)
 
     def _continue_versions(self, payload: bytes) -> None:
@@ -161,6 +161,7 @@ class Plant:
 
     def _note_fault(self, error: Exception) -> None:
         self._fault = f"An internal error, of which the log has the details: {type(error).__name__}: {error}"
+        self._fault_at = time.monotonic()
         if self._may_log():
             _log.error("%s: an internal error. The other plants go on.", self.name, exc_info=error)
 

@@ -22,7 +22,7 @@ from lpvstream_services.service.outlet import Outlet
 from lpvstream_services.service.plant import Plant
 from lpvstream_services.service.scheduler import RealizationError, Scheduler
 from lpvstream_services.service.shards import Shard
-from lpvstream_services.service.workers import Workers, available_cores
+from lpvstream_services.service.workers import Workers, default_count
 from lpvstream_services.service.writer import Writer
 from lpvstream_services.store import Store
 
@@ -136,7 +136,7 @@ class _Service:
             await self._feed_slice()
         self._ready = True
         _log.info("Ready.")
-        workers = self._config.workers or (_DASK_TASKS if self._cluster else available_cores())
+        workers = self._config.workers or (_DASK_TASKS if self._cluster else default_count())
         async with asyncio.TaskGroup() as group:
             group.create_task(self._scheduler.run(workers))
             group.create_task(self._tend())
@@ -201,6 +201,7 @@ class _Service:
             for plant in self._plants:
                 if plant.ledger.unsaved:
                     self._writer.save(plant)
+        self._writer.wake()
         await self._until(lambda: self._writer.idle or bool(self._writer.problem))
         if self._ready:
             for plant in self._plants:

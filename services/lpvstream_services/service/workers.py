@@ -22,10 +22,12 @@ from lpvstream_services.service.scheduler import RealizationError
 
 LONGEST_JOB = 3600.0  # seconds
 _NICENESS = 10
+_MOST_BY_DEFAULT = 8  # each holds its own copy of Numba and the kernels
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def default_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_BY_DEFAULT)
 
 
 class Workers:

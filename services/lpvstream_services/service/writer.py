@@ -31,6 +31,7 @@ class Writer:
         self.problem: str | None = None  # why commits fail, in plain words
         self.committed = asyncio.Event()
         self._work = asyncio.Event()
+        self._busy = False
         self._to_save: dict[Plant, None] = {}  # in order of request
         self._settings: dict[str, Any] = {}
         self._pruned_at = time.monotonic()
@@ -39,7 +40,7 @@ class Writer:
 
     @property
     def idle(self) -> bool:
-        return not self._work.is_set()
+        return not (self._busy or self._work.is_set())
 
     def save(self, plant: "Plant") -> None:
         self._to_save[plant] = None
@@ -49,12 +50,18 @@ class Writer:
         self._settings[name] = value
         self._work.set()
 
+    def wake(self) -> None:
+        """Commit once more even with nothing new, to prune the journal."""
+        self._work.set()
+
     async def call(self, function: Any, *arguments: Any) -> Any:
         """Run `function` in the one thread that may use the store."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
     async def run(self, plants: Collection["Plant"]) -> None:
         while await self._work.wait():
+            self._work.clear()
+            self._busy = True
             count, entries = self.intake.uncommitted()
             write = Write(entries, settings=self._settings)
             self._settings = {}
@@ -69,8 +76,9 @@ class Writer:
             for plant in saving:
                 plant.saved()
             self.committed.set()
-            if not (self.intake.arrived or self._to_save or self._settings):
-                self._work.clear()
+            self._busy = False
+            if self.intake.arrived or self._to_save:
+                self._work.set()
 
     def close(self) -> None:
         self._thread.shutdown()
