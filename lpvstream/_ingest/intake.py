@@ -8,6 +8,7 @@ from lpvstream._ingest.jumps import STRAY_NOTICE, Row, far, jump_notice
 from lpvstream._ingest.output import Output
 from lpvstream._ingest.routing import Value
 from lpvstream._ingest.spec import IngestSpec
+from lpvstream._ingest.stamper import PlantClock
 from lpvstream._ingest.track import Track, value_row
 
 
@@ -32,12 +33,12 @@ class Intake:
         self._leap = max(10 * self._step, self._max_wait)
         self.newest = -math.inf  # over all channels
         self._newest_arrival = 0.0
-        self._clock_offset = 0.0  # the plant's clock minus ours
+        self._clock = PlantClock(spec)
 
     def take(self, values: list[Value], now: float, retained: bool) -> None:
-        arrival = now + self._clock_offset
+        arrival = now + self._clock.offset
         timed = sorted(((arrival if v.time is None else v.time, v) for v in values), key=lambda pair: pair[0])
-        moved = False
+        newest_stamp = None
         for time, value in timed:
             track = self._tracks[value.channel]
             if value.fault:
@@ -46,12 +47,11 @@ class Intake:
                 continue
             before = track.newest
             self._judge(track, value_row(time, value.number), value, now)
-            moved = moved or (track.stamped and track.newest != before)
+            if value.time is not None and track.newest != before:
+                newest_stamp = track.newest
         self._catch_up(now)
-        if moved and not retained:  # a retained stamp may be of any age
-            plant_time = max((track.newest for track in self._tracks if track.stamped), default=arrival)
-            if abs(plant_time - arrival) > self._max_wait:
-                self._clock_offset = plant_time - now
+        if newest_stamp is not None and not retained:  # a retained stamp may be of any age
+            self._clock.observe(newest_stamp, now)
         self._output.duplicates += sum(track.guard.take_dropped() for track in self._tracks)
 
     @staticmethod
@@ -65,7 +65,6 @@ class Intake:
         return number != track.numbers[-1]
 
     def _judge(self, track: Track, row: Row, value: Value, now: float) -> None:
-        track.stamped = value.time is not None
         first = track.newest == -math.inf
         if row.time == track.newest:
             self._repeat(track, row, value)
@@ -87,6 +86,9 @@ class Intake:
                 self._output.tell(STRAY_NOTICE)
         else:
             self._accept_held(track, row.time, now)
+            if track.guard.retraced(row.time):
+                row = row._replace(values=[math.nan])
+                track.fault = f"Channel {track.source.name!r} left a gap: its timestamps stepped back."
             track.guard.dismiss()
             self._accept(track, row, now)
             if first and value.sent is not None:
@@ -102,7 +104,7 @@ class Intake:
         if not track.guard.history.resent(row) and row.digest != value_row(0.0, track.numbers[-1]).digest:
             track.guard.history.add(row)
             track.numbers[-1] = math.nan if track.resolution.too_coarse else value.number
-            if track.stamped:
+            if value.time is not None:
                 track.resolution.repeat()
         elif value.sent is not None and value.sent > track.known_until[-1]:
             track.known_until[-1] = value.sent
@@ -159,7 +161,7 @@ class Intake:
                 self._accept(track, row, now)
 
     def state(self) -> list[Any]:
-        return [self.newest, self._newest_arrival, self._clock_offset]
+        return [self.newest, self._newest_arrival, self._clock.offset]
 
     def restore(self, state: list[Any]) -> None:
-        self.newest, self._newest_arrival, self._clock_offset = state
+        self.newest, self._newest_arrival, self._clock.offset = state

@@ -165,6 +165,10 @@ class JumpGuard:
         self._forgotten_since = (time, now)
         return elapsed / 2 <= advanced <= elapsed * 2
 
+    def retraced(self, time: float) -> bool:
+        """Whether the held rows went over old times up to `time`, which hides that plant time has passed."""
+        return len(self.held) > 1 and self.held[0].time + 1.5 * self._step < self.held[-1].time <= time
+
     def release(self) -> list[Row]:
         """Give up the held rows to the caller."""
         run, self.held, self._taken, self._forgotten_since = self.held, [], False, None

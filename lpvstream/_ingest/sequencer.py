@@ -77,11 +77,7 @@ class Sequencer:
         elif self._retracing and guard.history.covers(row, self._newest, ahead > 1.5 * self._step):
             self._output.duplicates += 1
         else:
-            # Rows that retraced old times up to here took plant time that the timestamps do not show.
-            if (
-                len(guard.held) > 1
-                and guard.held[0].time + 1.5 * self._step < guard.held[-1].time <= row.time
-            ):
+            if guard.retraced(row.time):
                 self._output.gap(self._grid.next_time)
             guard.dismiss()
             self._advance(row)

@@ -1,6 +1,7 @@
-"""Times for whole rows that come without any."""
+"""Times for rows and values that come without any."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from lpvstream._ingest.output import Output
 from lpvstream._ingest.spec import IngestSpec
 
 _PACE_STEPS, _PACE_SECONDS = 50, 60.0  # the least over which the rate of arrival is judged
+_LEADS_KEPT = 15
 
 
 class Stamper:
@@ -42,3 +44,26 @@ class Stamper:
                 f"sample_time = {self._step:g} s apart. Correct sample_time, or send a time with each row."
             )
         self._counting_since, self._counted = now, 0
+
+
+class PlantClock:
+    """The clock behind a plant's timestamps, for the values that come without one.
+
+    Stamps that trail their arrival by less than `max_wait` are taken to be late, on a clock equal to ours.
+    """
+
+    def __init__(self, spec: IngestSpec) -> None:
+        self._step, self._max_wait = spec.sample_time, spec.max_wait
+        self._leads: deque[float] = deque(maxlen=_LEADS_KEPT)
+        self.offset = 0.0  # the plant's clock minus ours
+
+    def observe(self, stamp: float, now: float) -> None:
+        """Learn from the newest timestamp in a message."""
+        if self._leads and abs(stamp - now - self._leads[-1]) > self._max_wait:
+            self._leads.clear()
+        self._leads.append(stamp - now)
+        lead = sorted(self._leads)[len(self._leads) // 2]
+        if -self._max_wait <= lead <= self._step / 2:
+            self.offset = 0.0
+        elif abs(lead - self.offset) > self._step / 2:
+            self.offset = lead

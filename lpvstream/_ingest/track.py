@@ -27,7 +27,6 @@ class Track:
         self.guard = JumpGuard(step, _REMEMBERED)
         self.resolution = Resolution(step)
         self.fault = source.bad_value_notice
-        self.stamped = False  # its last value came with a timestamp
         self.clear()
 
     def clear(self) -> None:

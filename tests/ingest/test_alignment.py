@@ -115,7 +115,7 @@ def test_a_retained_value_without_a_time_serves_only_a_channel_held_for_ever(max
     assert feed.rows == expected
 
 
-@pytest.mark.parametrize("plant_clock", [0, EPOCH, EPOCH + 7200])
+@pytest.mark.parametrize("plant_clock", [0, EPOCH, EPOCH + 2, EPOCH + 7200])
 def test_values_without_a_time_join_those_on_the_plants_clock(plant_clock):
     feed = tags()
     for t in range(20):
@@ -248,3 +248,17 @@ def test_the_state_stays_small(reporting):
         for topic in reporting:
             report(feed, topic, t, t, now=t)
     assert len(msgpack.packb(feed.ingest.state())) < 2000
+
+
+def test_a_stray_timestamp_does_not_shift_values_without_a_time():
+    feed = tags()
+    for t in range(60):
+        report(feed, "y", EPOCH + t + 3 * (t == 20), t, now=EPOCH + t)
+        feed.send(str(t), "u")
+    assert feed.rows[-30:] == counting(range(30, 60))
+
+
+def test_a_small_step_back_leaves_a_gap():
+    feed = tags()
+    both(feed, [*range(50), *range(42, 60)], now=0)
+    assert feed.rows == counting(range(50), None, range(59, 68))

@@ -29,7 +29,7 @@ def is_own_topic(topic: str) -> bool:
 def starting_configuration(broker: BrokerSettings, series: list[Series]) -> str:
     """TOML with one plant per samples topic, and one more for all other topics."""
     native: dict[str, list[Series]] = defaultdict(list)
-    foreign = []
+    foreign: list[Series] = []
     for one in series:
         match = _SAMPLES_TOPIC.fullmatch(one.topic)
         (native[match[1]] if match and one.name and not one.tags else foreign).append(one)
