@@ -1,4 +1,4 @@
-"""Connecting to the broker. This is the one module that reaches inside aiomqtt."""
+"""Connecting to the broker. This is the one module that reaches inside aiomqtt and paho."""
 
 import asyncio
 import contextlib
@@ -14,6 +14,7 @@ from lpvstream._errors import LpvstreamError
 from lpvstream_services.mqtt.settings import BrokerSettings
 
 KEEPALIVE = 30  # seconds
+_PUBACK = bytes([paho.PUBACK, 2])  # the packet's type and remaining length; its number follows
 _READ_BURST = 256  # messages read before other work gets a turn
 _MOST_UNCONFIRMED = 1000  # publications that the broker has not acknowledged
 
@@ -82,9 +83,11 @@ class ManualClient(Client):
         self._client.max_inflight_messages_set(100)
         self._client.on_message = on_message
 
-    def acknowledge(self, mid: int) -> None:
-        if self._client.socket() is not None:
-            self._client.ack(mid, 1)
+    def acknowledge(self, mids: list[int]) -> None:
+        """Send the PUBACKs in one write. paho's `ack` makes a system call, and wakes the broker, for each."""
+        if mids and self._client.socket() is not None:
+            packets = b"".join([_PUBACK + mid.to_bytes(2) for mid in mids])
+            self._client._packet_queue(paho.PUBACK, packets, mids[-1], 1)
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
         """Publish at QoS 1, in order, without waiting for the broker."""

@@ -71,13 +71,16 @@ class Intake:
 
     def acknowledge(self, count: int) -> None:
         """The oldest `count` deliveries are on disk: tell the broker, in their order of arrival."""
+        mids: dict[ManualClient, list[int]] = {}
         for _ in range(count):
             entry, client, mid = self.arrived.popleft()
             if mid:
-                client.acknowledge(mid)
+                mids.setdefault(client, []).append(mid)
             if entry:
                 self.receipts.append(entry.receipt)
                 self.backlog.append(entry)
+        for client in mids:
+            client.acknowledge(mids[client])
 
     def take(self) -> Entry:
         entry = self.backlog.popleft()
