@@ -104,3 +104,9 @@ def whole_number(name: str, value: Any, smallest: int, largest: int) -> int:
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
         raise LpvstreamError(f"{name} cannot be {value!r}. {suggestion(str(value), choices)}")
+
+
+def check_sample_time(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < float("inf"):
+        raise LpvstreamError(f"sample_time must be a positive number of seconds, not {value!r}.")
+    return float(value)

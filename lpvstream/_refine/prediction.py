@@ -47,12 +47,7 @@ class PredictionSearch:
         return fit.runs and fit.cost < self._cost_to_beat(other, fit)
 
     def _cost_to_beat(self, rival: Fit, fit: Fit) -> float:
-        count = self.problem.count
-        price = (2.0 if self.options.order_criterion == "aic" else np.log(count)) / count
-        extra_states = fit.system.order - rival.system.order
-        penalty = price * (fit.n_parameters - rival.n_parameters + extra_states * len(fit.initial))
-        least = _LEAST_GAIN * extra_states
-        return rival.cost - (max(penalty, least) if least > 0 else min(penalty, least) if least else penalty)
+        return cost_to_beat(rival, fit, self.options.order_criterion)
 
     def _climb(self) -> Fit:
         best = last = self._at(1, self.structure, None, None)
@@ -97,3 +92,12 @@ class PredictionSearch:
 
 def noise_free(fit: Fit) -> bool:
     return bool(fit.covariance.diagonal().max() < 100 * VARIANCE_FLOOR)
+
+
+def cost_to_beat(rival: Fit, fit: Fit, criterion: str | None) -> float:
+    """The cost below which a model of the size of `fit` is preferred to `rival`, by BIC unless "aic"."""
+    count = fit.problem.count
+    extra_states = fit.system.order - rival.system.order
+    extra = fit.n_parameters - rival.n_parameters + extra_states * len(fit.initial)
+    penalty = extra * (2.0 if criterion == "aic" else np.log(count)) / count
+    return rival.cost - max(penalty, _LEAST_GAIN * extra_states, key=abs)

@@ -11,7 +11,7 @@ from .._options import MATRICES
 from .optimise import Fit, refine
 from .starts import running, with_least_offsets
 
-_SIGNIFICANCE = 0.01
+_SIGNIFICANCE = 0.003
 _REFIT_STEPS = 15
 
 
@@ -70,6 +70,9 @@ def _elimination(
                 freed = max(structure.size(system) - smaller.size(system), 1)
                 # Where a matrix does vary, a term is worth keeping as soon as it lowers the expected error.
                 price = 2.0 * freed if single_terms else special.chdtri(freed, _SIGNIFICANCE)
+                if smaller.terms_of("K") != structure.terms_of("K") and smaller.terms_of("K"):
+                    # A needless varying K can make the predictor unstable where the data is thin.
+                    price = max(price, freed * np.log(fit.problem.count))
                 tests.append((wald / inflation / price, smaller, price))
             share, smaller, price = min(tests, key=lambda test: test[0])
             if not share <= 1:

@@ -28,7 +28,9 @@ class Estimate:
 
     def settings(self) -> dict[str, Any]:
         degree = self.predictor.design.table.layout.degree
-        settings = {"past": self.predictor.tuning.past, "future": self.future}
+        settings: dict[str, Any] = {"past": self.predictor.tuning.past, "future": self.future}
+        if self.realization.futures.weighting.canonical:
+            settings["log_likelihood"] = self.realization.log_likelihood(self.system.order)
         return {**settings, "degree": "full" if degree is None else degree}
 
 
@@ -51,12 +53,11 @@ class Subspace:
     def order(self) -> int:
         return self.futures.realize(self.futures.longest).order(self.options.order_criterion)
 
-    def future_windows(self, order: int) -> list[int]:
-        """A short and a long one: which gives the better system depends on the plant and the noise."""
+    def estimates(self, order: int, structure: Structure) -> list[Estimate]:
+        """With a short and a long future window: which is better depends on the plant and the noise."""
         longest, least = self.futures.longest, shortest_future(order, len(self.predictor.coefficients))
-        if least > longest:
-            return []
-        return [longest] if self.options.future else sorted({min(least + 1, longest), longest})
+        windows = {longest} if self.options.future else {min(least + 1, longest), longest}
+        return [self.estimate(order, future, structure) for future in sorted(windows) if least <= future]
 
     def estimate(self, order: int, future: int, structure: Structure) -> Estimate:
         """The offsets are left free, since the state has an origin of its own."""

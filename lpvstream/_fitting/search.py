@@ -1,0 +1,100 @@
+"""A candidate from nothing but the data: every setting that was left open is chosen."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._core import Samples, Structure, System
+from .._refine.optimise import Fit
+from .._refine.prediction import PredictionSearch
+from .._refine.simulation import SimulationSearch
+from .._refine.starts import with_least_offsets
+from .._refine.validation import Split
+from .._subspace.design import Design
+from .._subspace.estimate import Estimate, Subspace, find_subspaces
+from .._subspace.predictor import predictor_with
+from .candidate import Candidate, Origin
+from .dataset import Dataset
+
+Progress = Callable[[str], None]
+
+_STEPS = 40
+_MOST_SEARCHED = 100_000  # samples; the chosen model is then refined on all
+_STRETCHES = 8
+
+
+def search(
+    data: Dataset, split: Split, streamed: Design | None, progress: Progress
+) -> tuple[Candidate, Origin]:
+    progress("Estimating the predictor")
+    if not data.options.refine:
+        return _unrefined(data, split, find_subspaces(data.centred, data.options, streamed)[0])
+
+    searched = _stretches(data.centred)
+    subspaces = find_subspaces(
+        data.centred.where(searched), data.options, streamed if searched.all() else None
+    )
+    samples = data.samples.where(searched)
+    part = Split(samples, len(samples))
+
+    def starts(order: int) -> list[System]:
+        return [data.from_centred(e.system) for s in subspaces for e in s.estimates(order, data.structure)]
+
+    settings = (starts, data.structure, data.options, data.offsets_are_open, progress)
+    if data.options.refine == "simulation":
+        fit = SimulationSearch(part, *settings).run()
+    else:
+        fit = PredictionSearch(part.whole("prediction"), *settings).run()
+        if data.options.refine is True:
+            fit = SimulationSearch(part, *settings).challenge(fit) or fit
+    progress("Refining the chosen model")
+    candidate = Candidate.refined(split, fit, gain_structure(data), _STEPS)
+    return candidate, origin_of(_best_estimate(data, part, subspaces, fit.system.order)[0])
+
+
+def gain_structure(data: Dataset) -> Structure:
+    """After a fit on simulation error K only has to correct the state, so it varies only on request."""
+    terms = data.structure.terms_of("K") if "K" in (data.options.depends or {}) else {("K", 0)}
+    return Structure(frozenset(terms), "none")
+
+
+def origin_of(estimate: Estimate) -> Origin:
+    return Origin(estimate.settings(), estimate.realization.singular_values)
+
+
+def _stretches(samples: Samples) -> np.ndarray:
+    """All samples, or some long stretches of a very long record."""
+    n = len(samples)
+    if samples.forgetting < 1:
+        return np.arange(n) >= n - _MOST_SEARCHED
+    return np.arange(n) * _STRETCHES % n < _MOST_SEARCHED
+
+
+def _best_estimate(
+    data: Dataset, split: Split, subspaces: list[Subspace], order: int
+) -> tuple[Estimate, Fit]:
+    order = min(order, max(subspace.highest_order for subspace in subspaces))
+    estimates = [e for subspace in subspaces for e in subspace.estimates(order, data.structure)]
+    fits = [_as_it_is(data, split, estimate) for estimate in estimates]
+    return min(zip(estimates, fits, strict=True), key=lambda pair: pair[1].cost)
+
+
+def _as_it_is(data: Dataset, split: Split, estimate: Estimate) -> Fit:
+    system = with_least_offsets(data.from_centred(estimate.system), data.structure.offsets)
+    return Fit.start(split.whole("prediction"), system, data.structure)
+
+
+def _unrefined(data: Dataset, split: Split, subspace: Subspace) -> tuple[Candidate, Origin]:
+    order = data.options.order or subspace.order()
+    estimate, final = _best_estimate(data, split, [subspace], order)
+
+    # The same settings once more, without the held-out samples.
+    design, kept = subspace.predictor.design, ~split.held_out
+    training = Design(design.table, design.samples.where(kept), design.source[kept])
+    trial = final
+    if training.usable.sum() > 2 * order + 2:
+        again = replace(subspace, predictor=predictor_with(training, subspace.predictor.tuning))
+        trial = _as_it_is(data, split, again.estimate(order, estimate.future, data.structure))
+    trial = replace(trial, problem=split.training("prediction"))
+    return Candidate(split, trial, final, data.structure, 0), origin_of(estimate)

@@ -1,0 +1,1 @@
+"""What can be said about the data before fitting, and about a model after."""
