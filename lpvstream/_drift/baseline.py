@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Scaling
+from .._core import Scaling, System
+from .._model import Model
 
 NOISE_FLOOR = 1e-8  # of an output's variance, so that noise-free data does not make rounding a fault
 
@@ -30,7 +31,7 @@ class Baseline:
     covariance: np.ndarray  # (n_y, n_y), of the residuals
     noise_level: np.ndarray  # (n_y,): a healthy block's mean log variance
     samples: int
-    mean_state: np.ndarray
+    state_map: np.ndarray  # (n, n + 1): takes [x; 1] to a state with zero mean and unit covariance
     settle: int  # samples until the predictor has forgotten a wrong state
     activity: np.ndarray  # each input's usual standard deviation within a block
     patience: int  # the most blocks in a row with still inputs
@@ -47,6 +48,11 @@ class Baseline:
     @cached_property
     def scaling(self) -> Scaling:
         return Scaling(self.centre, self.scale)
+
+    def standard_system(self, model: Model) -> System:
+        return self.scaling.to_standard(model._system).transformed(
+            self.state_map[:, :-1], self.state_map[:, -1]
+        )
 
     @cached_property
     def colouring(self) -> np.ndarray:

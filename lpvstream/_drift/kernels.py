@@ -5,7 +5,8 @@ import numpy as np
 from .._core.blas import add_gram
 from .._core.jit import kernel
 
-_RIDGE = 1e-7  # relative to the mean information, for directions that a block does not excite
+_RIDGE = 1e-6  # of each diagonal entry, for directions that a block does not excite
+_NO_INFORMATION = 1e-7  # of the reference's
 
 
 @kernel
@@ -22,14 +23,15 @@ def mask_after(events: np.ndarray, wait: int, length: int, usable: np.ndarray) -
 
 @kernel
 def _cholesky(matrix: np.ndarray, vector: np.ndarray, k: int, shift: float) -> np.ndarray:
-    """(k + 1, k): L with L L' = M + shift, over the first k entries, and below it (L^-1 v)'."""
+    """(k + 1, k): L with L L' = M + shift + a ridge, over the first k entries, and below it (L^-1 v)'."""
     factor = np.empty((k + 1, k))
     for j in range(k):
-        pivot = matrix[j, j] + shift
+        least = _RIDGE * matrix[j, j] + shift
+        pivot = matrix[j, j] + least
         for q in range(j):
             pivot -= factor[j, q] * factor[j, q]
-        factor[j, j] = np.sqrt(max(pivot, shift))
-        scale = 1 / factor[j, j]
+        factor[j, j] = np.sqrt(max(pivot, least))
+        scale = 1 / factor[j, j] if pivot > least / 2 else 0.0  # or rounding has the last word
         for i in range(j + 1, k + 1):
             total = matrix[i, j] if i < k else vector[j]
             for q in range(j):
@@ -76,8 +78,6 @@ def scatter_after_fit(series: np.ndarray, usable: np.ndarray, whitening: np.ndar
     """
     gram = weighted_gram(series, usable, whitening)
     ny, m = series.shape[1], series.shape[2] - 1
-    for j in range(m):
-        gram[j, j] *= 1 + _RIDGE
     factor, sizes = _cholesky(gram, gram[m], m, 1e-200), np.empty(m)
     for j in range(m - 1, -1, -1):
         total = factor[m, j]
@@ -105,15 +105,12 @@ def chi_squares(
     statistics[0] = z' (I + I I)^-1 z = z' I^-1 z - z' (I + 1)^-1 z over the first k coordinates, whose
     degrees of freedom are returned. statistics[1 + j] = (c' z)^2 / (c' I c + |I c|^2) for c = directions[j].
     """
-    size, trace = len(score), 0.0
-    for i in range(k):
-        trace += information[i, i]
-    ridge = _RIDGE * trace / k + 1e-200
-    alone, shifted = _cholesky(information, score, k, ridge), _cholesky(information, score, k, 1 + ridge)
+    size = len(score)
+    alone, shifted = _cholesky(information, score, k, _NO_INFORMATION), _cholesky(information, score, k, 1.0)
     whole, freedom = 0.0, 0.0
     for j in range(k):
         whole += alone[k, j] ** 2 - shifted[k, j] ** 2
-        freedom += 1 - ridge / alone[j, j] ** 2
+        freedom += 1 - (_RIDGE * information[j, j] + _NO_INFORMATION) / alone[j, j] ** 2
     statistics[0] = max(whole, 0.0)
     for j in range(len(directions)):
         along, variance = 0.0, 0.0
@@ -122,6 +119,15 @@ def chi_squares(
             for q in range(size):
                 image += information[i, q] * directions[j, q]
             along += directions[j, i] * score[i]
-            variance += image * (directions[j, i] + image) + ridge * directions[j, i] ** 2
+            variance += image * (directions[j, i] + image) + _NO_INFORMATION * directions[j, i] ** 2
         statistics[1 + j] = along * along / variance if variance > 0 else 0.0
     return max(freedom, 1.0)
+
+
+def warm_up() -> None:
+    """Compile these kernels, or load them from the cache, before the first block needs them."""
+    usable = np.ones(2, bool)
+    mask_after(usable.copy(), 0, 1, usable.copy())
+    weighted_gram(np.ones((2, 1, 2)), usable, np.eye(1))
+    scatter_after_fit(np.ones((2, 1, 2)), usable, np.eye(1))
+    chi_squares(np.ones(2), np.eye(2), 1, np.eye(2), np.empty(3))

@@ -54,7 +54,7 @@ class _Run(NamedTuple):
 class Probe:
     def __init__(self, model: Model, baseline: Baseline) -> None:
         self._model, self._baseline = model, baseline
-        system = baseline.scaling.to_standard(model._system)
+        system = baseline.standard_system(model)
         self._theta, self._free = system.theta, np.ascontiguousarray(np.argwhere(tested_parameters(system)))
         self._program = assemble(model.signals, baseline.scaling)
         self._nu, self._ny, n_p = model.signals.sizes
@@ -75,7 +75,7 @@ class Probe:
         self._restart()
 
     def _restart(self) -> None:
-        self._x = self._baseline.mean_state.copy()
+        self._x = np.zeros(self._model.order)
         self._S = np.zeros((len(self._x), len(self._free) + 1))
         self._wait = self._baseline.settle
 

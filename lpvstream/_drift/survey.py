@@ -8,17 +8,18 @@ from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._core import Samples, Scaling, System
 from .._errors import DataError
 from .._model import Model
 from .baseline import NOISE_FLOOR, Baseline
-from .faults import fault_directions, noise_parameters, tested_parameters
+from .faults import fault_directions, noise_parameters, silent_directions, tested_parameters
 from .probe import Probe, activity, is_still
 
 _MOST_COORDINATES = 128  # a test costs their cube
 _MOST_PASSES = 4
-_IDENTIFIABLE = 1e-9  # of the largest eigenvalue of the equilibrated information
+_IDENTIFIABLE = 1e-8  # of the largest eigenvalue of the equilibrated information
 _SETTLED = 0.1  # in standard deviations of the noise
 _SPIKE = 30.0  # in widths of the central 98% of a column
 
@@ -39,21 +40,20 @@ def survey(model: Model, rows: np.ndarray, block: int) -> Baseline:
 
 def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
     samples = _without_spikes(Samples.from_rows(model.signals, rows), block)
+    samples = replace(samples, bounds=np.array([0, len(samples)]))  # as the Probe, which steps over gaps
     scaling = Scaling.of(samples.values)
     samples, system = samples.scaled(scaling), scaling.to_standard(model._system)
     y_scale = model.signals.split(scaling.scale)[1]
     covariance = model.noise_covariance / np.outer(y_scale, y_scale) + NOISE_FLOOR * np.eye(len(y_scale))
 
-    tested = tested_parameters(system)
-    basis, faults, colour = _coordinates(
-        fault_directions(system, scaling)[:, tested], noise_parameters(system)[tested]
-    )
+    state_map = _state_map(system, samples)
+    system = system.transformed(state_map[:, :-1], state_map[:, -1])
+    basis, faults, colour = _coordinates(system, scaling)
     spreads = [
         activity(model, samples.rows[t : t + block]) for t in range(0, len(samples) - block + 1, block)
     ]
     usual = np.sqrt(np.mean(np.square(spreads), axis=0))
     still_runs = [len(list(run)) for still, run in groupby(is_still(s, usual) for s in spreads) if still]
-    mean_state, settle = _state_and_settling(system, samples, covariance)
     return Baseline(
         block=block,
         centre=scaling.centre,
@@ -65,8 +65,8 @@ def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
         covariance=covariance,
         noise_level=np.zeros(len(y_scale)),
         samples=len(samples),
-        mean_state=mean_state,
-        settle=settle,
+        state_map=state_map,
+        settle=_settling(system, samples, covariance),
         activity=usual,
         patience=max(still_runs, default=0),
     )
@@ -85,36 +85,50 @@ def _without_spikes(samples: Samples, block: int) -> Samples:
     return samples
 
 
-def _coordinates(faults: np.ndarray, is_colour: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _coordinates(system: System, scaling: Scaling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A basis of the changes to watch, and the named faults and the changes of K in terms of it.
 
     A large model gets its named faults exactly, and its parameters in sums.
     """
-    count = len(is_colour)
-    if count <= _MOST_COORDINATES:
-        return np.eye(count), faults, np.eye(count)[:, is_colour]
+    tested = tested_parameters(system)
+    faults, is_colour = fault_directions(system, scaling)[:, tested], noise_parameters(system)[tested]
+    if len(is_colour) - system.order * (system.order + 1) <= _MOST_COORDINATES:
+        basis = null_space(silent_directions(system)[:, tested])
+        return basis, faults @ basis, basis[is_colour].T
     colour_sums = min(int(is_colour.sum()), _MOST_COORDINATES // 4)
     other_sums = _MOST_COORDINATES - colour_sums
     sums = np.where(
         is_colour, np.cumsum(is_colour) % colour_sums, colour_sums + np.cumsum(~is_colour) % other_sums
     )
-    basis = np.hstack([np.eye(_MOST_COORDINATES)[sums], faults.T])
+    lengths = np.linalg.norm(faults, axis=1) + 1e-200
+    basis = np.hstack([np.eye(_MOST_COORDINATES)[sums], faults.T / lengths])
     unit = np.eye(basis.shape[1])
-    return basis, unit[_MOST_COORDINATES:], unit[:, :colour_sums]
+    return basis, lengths[:, None] * unit[_MOST_COORDINATES:], unit[:, :colour_sums]
 
 
-def _state_and_settling(system: System, samples: Samples, covariance: np.ndarray) -> tuple[np.ndarray, int]:
-    """The mean state, and how long the predictor takes to forget having been started from it."""
-    whole = replace(samples, bounds=np.array([0, len(samples)]))
+def _state_map(system: System, samples: Samples) -> np.ndarray:
+    """With a standardised state, nothing that follows depends on the model's choice of basis."""
     states = np.empty((len(samples), system.order))
-    predicted = whole.run(system, states=states)
-    mean_state = np.median(states, axis=0)
+    samples.run(system, states=states)
+    states = states[len(states) // 8 :]  # after the start from zero
+    if not (np.abs(states) < 1e100).all():
+        raise np.linalg.LinAlgError
+    mean, spread = states.mean(axis=0), states.std(axis=0)
+    spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
+    standard = (states - mean) / spread
+    correlation = standard.T @ standard / len(states) + 1e-6 * np.eye(system.order)
+    T = np.linalg.inv(np.linalg.cholesky(correlation)) / spread
+    return np.column_stack([T, -T @ mean])
+
+
+def _settling(system: System, samples: Samples, covariance: np.ndarray) -> int:
+    """How long the predictor takes to forget that it was started from the mean state."""
     length = len(samples) // 8
     restarted = replace(samples, bounds=np.append(length * np.arange(8), len(samples)))
-    errors = restarted.run(system, initial=np.tile(mean_state, (8, 1))) - predicted
+    errors = restarted.run(system) - samples.run(system)
     white = errors[length : 8 * length] @ np.linalg.inv(np.linalg.cholesky(covariance)).T
     unsettled = np.sqrt(np.mean(white.reshape(7, length, -1) ** 2, axis=(0, 2))) > _SETTLED
-    return mean_state, 1 + int(np.flatnonzero(unsettled).max(initial=0))
+    return 1 + int(np.flatnonzero(unsettled).max(initial=0))
 
 
 def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, bool]:
@@ -152,7 +166,7 @@ def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, 
 def _unit_information(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """W with W' R W = 1 on the identifiable directions, and the map W' R from old coordinates to new."""
     diagonal = information.diagonal()
-    scale = 1 / np.sqrt(diagonal + 1e-16 * diagonal.max())
+    scale = 1 / np.sqrt(diagonal + 1e-6 * diagonal.max())
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     kept = values > _IDENTIFIABLE * values[-1]
     if not kept.any():

@@ -42,10 +42,12 @@ class PlantSpec:
             signals = _signals(table)
             sample_time = _sample_time(table)
             window = _count(table, "window", _DEFAULT_WINDOW, least=100, most=_MAX_WINDOW)
+            options = Options.from_mapping(_subset(table, OPTION_NAMES))
+            options.dependence(signals.scheduling)  # raises if `depends` names an unknown expression
             return cls(
                 name=name,
                 signals=signals,
-                options=Options.from_mapping(_subset(table, OPTION_NAMES)),
+                options=options,
                 sample_time=sample_time,
                 window=window,
                 realize_every=_count(table, "realize_every", window // 5, least=1),
@@ -81,7 +83,7 @@ def _check_keys(table: Mapping[str, Any]) -> None:
             raise LpvstreamError(f"unknown key {key!r}. {suggestion(key, known)}")
 
 
-def _subset(table: Mapping[str, Any], keys: Any) -> dict[str, Any]:
+def _subset(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key in keys}
 
 

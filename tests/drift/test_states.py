@@ -1,0 +1,147 @@
+"""What must stay quiet, and when an alarm ends."""
+
+import json
+
+import numpy as np
+import pytest
+
+from lpvstream._errors import DataError
+from support.drifting import Run, entries, first_input_times, first_pole_moved, watch
+
+CHANGE = 22_130
+
+
+def states(reports, start=0, stop=np.inf):
+    return {report["state"] for report in reports if start <= report["time"] < stop}
+
+
+@pytest.mark.parametrize("name", ["twin", "flap", "varying", "feedback"])
+def test_a_healthy_plant_is_calibrated_within_a_window_and_stays_quiet(name):
+    run = Run(name, 100_000, seed=0)
+    reports = watch(run.truth, run.rows())
+    assert states(reports, stop=19_999) == {"calibrating"}
+    assert states(reports, start=19_999) <= {"ok", "warning"}
+    assert all(report["tested"] == 250 for report in reports[1:])
+
+
+def test_a_shorter_interval_gives_more_false_alarms_but_no_more_than_it_says():
+    counts = {10_000: 0, 10_000_000: 0}
+    for seed in range(4):
+        run = Run("flap", 120_000, seed)
+        for interval in counts:
+            counts[interval] += len(entries(watch(run.truth, run.rows(), false_alarm_interval=interval)))
+    assert counts[10_000_000] == 0
+    assert 2 <= counts[10_000] <= 400_000 / 10_000
+
+
+def test_a_plant_outside_the_model_set_is_quiet_and_still_shows_a_fault():
+    run = Run("twin", 100_000, seed=1, snr_db=30)
+    rows = run.rows_outside_the_model_set()
+    rows[90_000:, 3] += 0.1
+    reports = watch(run.truth, rows)
+    (alarm,) = entries(reports)
+    assert 90_000 < alarm["time"] < 91_000
+    assert (reports[-1]["cause"], reports[-1]["channel"]) == ("offset", "y2")
+
+
+@pytest.mark.parametrize("name", ["twin", "feedback"])
+def test_another_operating_point_within_the_range_is_no_drift(name):
+    run = Run(name, 40_000, seed=2)
+    run.p[CHANGE:] = 0.8 + 0.1 * run.p[CHANGE:]
+    run.u[CHANGE:] = 1 + 2 * run.u[CHANGE:]
+    reports = watch(run.truth, run.rows())
+    assert not entries(reports)
+    assert (reports[-1]["tested"], reports[-1]["out_of_range"]) == (250, [])
+
+
+def test_scheduling_out_of_range_is_reported_as_that_even_where_the_model_is_wrong():
+    run = Run("twin", 40_000, seed=3)
+    rows = run.rows()
+    rows[CHANGE:30_000, 5] += 3
+    reports = watch(run.truth, rows)
+    assert not entries(reports)
+    outside = [report for report in reports if CHANGE + 250 < report["time"] < 30_000]
+    assert all((report["out_of_range"], report["tested"]) == (["p2"], 0) for report in outside)
+    assert (reports[-1]["tested"], reports[-1]["out_of_range"]) == (250, [])
+
+
+@pytest.mark.parametrize("size", [2.0, 1e3, 1e12, 1e300])
+@pytest.mark.parametrize("column", [0, 2, 4], ids=["input", "output", "scheduling"])
+def test_spikes_neither_raise_an_alarm_nor_blind_the_test(column, size):
+    run = Run("twin", 32_000, seed=4)
+    rows = run.rows(first_input_times(1.1), 30_000)
+    rows[[5_000, 15_249, 24_000, 26_249], column] += size
+    (alarm,) = entries(watch(run.truth, rows))
+    assert 30_000 < alarm["time"] < 31_500
+
+
+def test_a_burst_of_one_block_is_at_most_a_warning():
+    run = Run("twin", 30_000, seed=5)
+    rows = run.rows()
+    rows[22_000:22_200, 2] += 1
+    reports = watch(run.truth, rows)
+    assert entries(reports, "warning")
+    assert states(reports, start=22_750) == {"ok"}
+    assert not entries(reports)
+
+
+@pytest.mark.parametrize("kind", ["noisy", "frozen", "switched off"])
+def test_an_idle_plant_raises_no_alarm(kind):
+    run = Run("twin", 50_000, seed=6)
+    idle = slice(CHANGE, 40_060)
+    run.u[idle] = 0.3
+    rows = run.rows()
+    if kind != "noisy":
+        rows[idle] = rows[CHANGE] if kind == "frozen" else 0.0
+    reports = watch(run.truth, rows)
+    assert not entries(reports)
+    assert {report["tested"] for report in reports if CHANGE + 500 < report["time"] < 40_000} == {0}
+
+
+def test_frequent_gaps_cost_only_the_samples_after_them():
+    run = Run("twin", 30_000, seed=7)
+    rows = run.rows(first_input_times(1.1), 26_000)
+    rows[run.rng.random(len(rows)) < 0.03] = np.nan
+    reports = watch(run.truth, rows)
+    (alarm,) = entries(reports)
+    assert 26_000 < alarm["time"] < 27_500
+    json.dumps(reports, allow_nan=False)
+
+
+def test_a_window_of_nothing_but_gaps_gives_no_reference():
+    run = Run("twin", 12_000, seed=8)
+    rows = run.rows()
+    rows[::3] = np.nan
+    with pytest.raises(DataError, match="gaps"):
+        watch(run.truth, rows)
+
+
+@pytest.mark.parametrize("edit", [first_input_times(1.1), first_input_times(5), first_pole_moved(0.08)])
+def test_an_alarm_stays_until_the_plant_returns(edit):
+    run = Run("twin", 60_000, seed=9)
+    rows = run.rows()
+    rows[CHANGE:50_100] = run.rows(edit)[CHANGE:50_100]
+    reports = watch(run.truth, rows)
+    assert states(reports, 25_000, 50_100) == {"alarm"}
+    assert states(reports, 53_000) == {"ok"}
+    assert (reports[-1]["cause"], reports[-1]["onset"]) == (None, None)
+
+
+def test_an_alarm_stays_while_the_faulty_input_is_at_rest():
+    run = Run("twin", 40_000, seed=10)
+    run.u[25_000:, 0] = 0
+    run.u[32_000:, 1] = 0
+    reports = watch(run.truth, run.rows(first_input_times(1.2), CHANGE))
+    assert states(reports, 23_500) == {"alarm"}
+    assert reports[-1]["cause"] == "gain"
+
+
+def test_one_fault_giving_way_to_another_keeps_the_alarm_and_renames_it():
+    run = Run("twin", 36_000, seed=11)
+    rows = run.rows()
+    rows[CHANGE:30_000, 0] *= 1.2
+    rows[30_000:, 3] += 0.3
+    reports = watch(run.truth, rows)
+    assert states(reports, 23_500) == {"alarm"}
+    assert (reports[-1]["cause"], reports[-1]["channel"]) == ("offset", "y2")
+    assert reports[-1]["onset"] == pytest.approx(30_000, abs=500)
