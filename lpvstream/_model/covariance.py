@@ -9,14 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._errors import DataError
+from .._quality.residuals import whiteness
 from .._refine.optimise import Fit
 
 BLOCKS = 20
 _NO_INFORMATION = 1e-12  # an eigenvalue of the information matrix, once its diagonal is one
-_WHITENESS_LAGS = 20
 _WHITENESS_SIGNIFICANCE = 0.01
 
 
@@ -30,7 +29,7 @@ def parameter_spread(fit: Fit) -> Spread:
     """Initial states are nuisance parameters, which the normal equations eliminate."""
     problem, free = fit.problem, np.argwhere(fit.structure.mask(fit.system))
     unknowns = fit.n_parameters + fit.initial.size
-    if fit.errors.size < 2 * max(unknowns, _WHITENESS_LAGS * fit.errors.shape[1]):
+    if fit.errors.size < 2 * unknowns or len(fit.errors) < 2 * BLOCKS:
         raise DataError(
             f"{len(fit.errors)} samples are too few to judge {unknowns} parameters and initial states. "
             "Give the data that the model was fitted to."
@@ -38,7 +37,8 @@ def parameter_spread(fit: Fit) -> Spread:
     known, unknown, step = _solve(fit, free, problem.weights)
     # The step to this data's optimum counts as an error too. It is zero for a model refined on the data.
     common = np.column_stack([unknown, step])
-    if problem.criterion == "prediction" and _white(fit.errors):
+    white = whiteness(fit.errors).min() * fit.errors.shape[1] > _WHITENESS_SIGNIFICANCE
+    if problem.criterion == "prediction" and white:
         left = fit.errors.size - unknowns
         return Spread(np.hstack([known * np.sqrt(fit.errors.size / left), common]), left, "information")
 
@@ -63,13 +63,3 @@ def _solve(fit: Fit, free: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
     # Data without noise would make even these small, so each gets at least the size of a parameter.
     unknown /= np.linalg.norm(unknown, axis=0).clip(max=1)
     return known, unknown, known @ (known.T @ normal.gradient)
-
-
-def _white(errors: np.ndarray) -> bool:
-    """Hosking's portmanteau test on the auto- and cross-correlations of (samples, n_y) errors."""
-    n, ny = errors.shape
-    unit = np.linalg.qr(errors)[0]
-    statistic = sum(
-        n * n / (n - lag) * np.sum((unit[lag:].T @ unit[:-lag]) ** 2) for lag in range(1, _WHITENESS_LAGS + 1)
-    )
-    return bool(special.chdtrc(_WHITENESS_LAGS * ny * ny, statistic) > _WHITENESS_SIGNIFICANCE)
