@@ -1,0 +1,198 @@
+import json
+
+import numpy as np
+import pytest
+
+from lpvstream import Model
+from lpvstream._tracking import realize
+from support.drifting import Run, entries, first_input_times
+from support.pipeline import COMMAND, SAMPLES, Driver
+
+CHANGE = 6_020
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return Run("twin", 6_000, seed=0).rows()
+
+
+@pytest.fixture(scope="module")
+def faulty():
+    return Run("twin", 14_000, seed=1).rows(first_input_times(1.5), CHANGE)
+
+
+def test_the_status_from_nothing_to_a_model(healthy):
+    driver = Driver()
+    assert set(driver.pipeline.topics) == {SAMPLES, COMMAND}
+    assert [message.suffix for message in driver.pipeline.retained()] == ["status"]
+    assert driver.pipeline.status()["state"] == "waiting"
+
+    status = driver.feed(healthy, stop=333).pipeline.status()
+    assert (status["state"], status["accepted"], status["filled"], status["time"]) == (
+        "learning",
+        333,
+        333,
+        332,
+    )
+    assert status["reason"]
+
+    status = driver.feed(healthy, 333, 1_010).pipeline.status()
+    assert (status["state"], status["reason"], status["realized"], status["version"]) == (
+        "tracking",
+        None,
+        1_000,
+        1,
+    )
+    (model,) = driver.payloads("model")
+    assert (model["plant"], model["version"], model["time"]) == ("twin", 1, 999)
+
+
+def test_realizations_that_fall_due_during_one_merge_into_one(healthy):
+    driver = Driver()
+    pipeline = driver.pipeline
+    driver.send(healthy, 0, 999)
+    assert (pipeline.due, pipeline.until_due) == (False, 1)
+    driver.send(healthy, 999, 1_100)
+    assert pipeline.due
+    job = pipeline.job()
+    driver.send(healthy, 1_100, 3_500)
+    assert not pipeline.due
+    assert pipeline.finish(realize(job))[0].payload["time"] == 1_099
+    assert (pipeline.status()["realized"], pipeline.due) == (1_100, True)
+    driver.realize()
+    assert (pipeline.status()["realized"], pipeline.due) == (3_500, False)
+
+
+def test_a_failed_realization_counts_as_finished_and_keeps_the_model(healthy):
+    driver = Driver().feed(healthy, stop=1_000)
+    driver.send(healthy, 1_000, 2_000)
+    driver.pipeline.job()
+    driver.pipeline.fail("Out of memory.")
+    status = driver.pipeline.status()
+    assert [status[key] for key in ("state", "reason", "realized", "version")] == [
+        "holding",
+        "Out of memory.",
+        2_000,
+        1,
+    ]
+    assert not driver.pipeline.due
+
+
+def test_data_that_gives_no_model_says_why():
+    driver = Driver().feed(np.ones((1_000, 6)))
+    status = driver.pipeline.status()
+    assert (status["state"], status["realized"], driver.payloads("model")) == ("learning", 1_000, [])
+    assert "constant" in status["reason"]
+
+
+def test_bad_payloads_duplicates_and_gaps_are_counted(healthy):
+    driver = Driver()
+    for start in (0, 0, 10, 50):
+        driver.send(healthy, start, start + 10)
+    aligned, messages = driver.pipeline.receive(SAMPLES, b"{not json", 0.0)
+    assert (len(aligned.times), messages) == (0, [])
+    status = driver.pipeline.status()
+    assert [status[key] for key in ("accepted", "duplicates", "gaps", "rejected")] == [30, 10, 1, 1]
+    assert "JSON" in status["last_rejection"]
+
+
+@pytest.mark.parametrize(
+    ("payload", "retained", "words"),
+    [
+        (b"rebaseline", False, "must be JSON"),
+        (b"[1]", False, "must be JSON"),
+        (b"\xff\xfe\x00", False, "must be JSON"),
+        (b'{"command": "rebase"}', False, "Did you mean 'rebaseline'"),
+        (b'{"command": ["rebaseline"]}', False, "unknown command"),
+        (b"[" * 100_000, False, "at most 500 bytes"),
+        (b'{"command": "rebaseline"}', True, "without retain"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_bad_command_is_rejected(payload, retained, words):
+    driver = Driver()
+    driver.command(payload, retained)
+    assert (driver.pipeline.rejected, driver.messages) == (1, [])
+    assert words in driver.pipeline.last_rejection
+
+
+def test_results_do_not_depend_on_how_the_samples_are_cut(faulty):
+    rows = faulty[:8_000].copy()
+    rows[[49, 50, 2_500, 4_049, 4_051, 7_000], 0] = np.nan
+    runs = [Driver(scheduling=["p1", "p2", "p2[-1]"]).feed(rows, size=size) for size in (1_000, 7, 130)]
+    assert entries(runs[0].payloads("drift"))
+    for other in runs[1:]:
+        for suffix in ("model", "reference", "drift"):
+            assert other.payloads(suffix) == runs[0].payloads(suffix)
+        assert other.pipeline.retained() == runs[0].pipeline.retained()
+
+
+def test_the_reference_is_the_first_model_on_a_full_window(healthy):
+    driver = Driver().feed(healthy)
+    assert driver.payloads("reference") == [driver.payloads("model")[1]]
+    reports = driver.payloads("drift")
+    assert [report["time"] for report in reports] == list(range(2_049, 6_000, 50))
+    assert {(report["state"], report["reference"]) for report in reports if report["time"] > 4_000} == {
+        ("ok", 2)
+    }
+    retained = driver.pipeline.retained()
+    assert [message.suffix for message in retained] == ["model", "reference", "drift", "trace", "status"]
+    json.dumps([message.payload for message in retained], allow_nan=False)
+
+
+def first_gain(snapshot):
+    model = Model.from_dict(snapshot)
+    return (model.C[0] @ model.B[0])[0, 0]
+
+
+def test_after_an_abrupt_change_the_old_samples_leave_the_window():
+    rows = Run("twin", 17_000, seed=2).rows(first_input_times(1.5), 13_020)
+    driver = Driver(window=6_000).feed(rows, stop=15_000)
+    assert 1_500 < driver.pipeline.status()["filled"] <= 15_000 - 13_020
+    assert first_gain(driver.payloads("model")[-1]) == pytest.approx(1.5, abs=0.05)
+    driver.feed(rows, 15_000)
+    assert driver.payloads("drift")[-1]["state"] == "alarm"
+    assert len(driver.payloads("reference")) == 1
+
+
+def test_rebaseline_ends_the_alarm_and_learns_only_from_later_samples(faulty):
+    driver = Driver().feed(faulty, stop=8_500)
+    assert driver.payloads("drift")[-1]["state"] == "alarm"
+    driver.command()
+    assert driver.payloads("drift")[-1]["state"] == "calibrating"
+    driver.feed(faulty, 8_500)
+    _, reference = driver.payloads("reference")
+    assert reference["time"] == 10_999
+    assert first_gain(reference) == pytest.approx(1.5, abs=0.05)
+    assert driver.payloads("drift")[-1]["state"] == "ok"
+
+
+def test_the_trace_holds_the_newest_outputs_and_their_predictions(healthy):
+    rows = healthy[:2_000].copy()
+    rows[1_601] = np.nan
+    driver = Driver().feed(rows)
+    trace = driver.pipeline.retained()[-2].payload
+    assert (trace["time"], trace["outputs"]) == (list(range(1_501, 2_000, 2)), ["y1", "y2"])
+    measured, predicted = (np.array(trace[key], float).T for key in ("measured", "predicted"))
+    np.testing.assert_allclose(measured, rows[1_501::2, 2:4], atol=1e-3)
+    assert trace["predicted"][0][50] is None
+    assert np.nanstd(measured - predicted) < 0.25
+
+
+def test_a_live_trace_comes_every_few_seconds_while_samples_do(healthy):
+    driver = Driver()
+
+    def traces(now):
+        return [message.suffix for message in driver.pipeline.flush(now)[1]]
+
+    driver.send(healthy, 0, 10)
+    driver.send(healthy, 10, 20)
+    assert len(driver.payloads("trace")) == 1
+    assert (traces(1.0), traces(6.0), traces(60.0)) == ([], ["trace"], [])
+
+
+def test_versions_continue_above_one_published_elsewhere(healthy):
+    driver = Driver()
+    driver.pipeline.continue_from(41)
+    driver.pipeline.continue_from(7)
+    assert driver.feed(healthy, stop=1_000).payloads("model")[0]["version"] == 42

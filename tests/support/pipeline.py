@@ -1,0 +1,70 @@
+"""Drives a Pipeline as the service does, with realizations run on the spot."""
+
+import msgpack
+import numpy as np
+
+from lpvstream._ingest import Aligned
+from lpvstream._plant import Pipeline, PlantSpec
+from lpvstream._tracking import realize
+
+SETTINGS = {
+    "inputs": ["u1", "u2"],
+    "outputs": ["y1", "y2"],
+    "scheduling": ["p1", "p2"],
+    "sample_time": 1.0,
+    "window": 2_000,
+    "realize_every": 1_000,
+    "order": 2,
+}
+CHANNELS = ["u1", "u2", "y1", "y2", "p1", "p2"]
+SAMPLES, COMMAND = "lpvstream/twin/samples", "lpvstream/twin/command"
+
+
+class Driver:
+    def __init__(self, **settings):
+        self.spec = PlantSpec.from_table("twin", SETTINGS | settings)
+        self.pipeline = Pipeline(self.spec)
+        self.messages, self.stored = [], []
+
+    def send(self, rows, start, stop):
+        """One message, in which a row's time is its number."""
+        columns = dict(zip(CHANNELS, rows[start:stop].T.tolist(), strict=True))
+        payload = msgpack.packb({"time": list(range(start, min(stop, len(rows)))), **columns})
+        aligned, messages = self.pipeline.receive(SAMPLES, payload, now=0.0)
+        self.stored.append(aligned)
+        self.messages += messages
+
+    def feed(self, rows, start=0, stop=None, size=500):
+        stop = len(rows) if stop is None else stop
+        while start < stop:
+            end = min(start + min(size, self.pipeline.until_due), stop)
+            self.send(rows, start, end)
+            start = end
+            if self.pipeline.due:
+                self.realize()
+        return self
+
+    def realize(self):
+        self.messages += self.pipeline.finish(realize(self.pipeline.job()))
+
+    def command(self, payload=b'{"command": "rebaseline"}', retained=False):
+        self.messages += self.pipeline.receive(COMMAND, payload, 0.0, retained)[1]
+
+    def payloads(self, suffix):
+        return [message.payload for message in self.messages if message.suffix == suffix]
+
+    def restarted(self, **settings):
+        """What a store would give back: the state through msgpack, and the newest rows by channel name."""
+        successor = Driver(**settings)
+        newest = slice(-successor.spec.window - 1_000, None)
+        times = np.concatenate([aligned.times for aligned in self.stored])[newest]
+        table = np.concatenate([aligned.table for aligned in self.stored])[newest]
+        old, new = self.spec.signals.channels, successor.spec.signals.channels
+        if set(new) <= set(old):
+            samples = Aligned(times, np.take(table, [old.index(name) for name in new], axis=1))
+        else:
+            samples = Aligned(np.empty(0), np.empty((0, len(new))))
+        successor.stored = [samples]
+        state = msgpack.unpackb(msgpack.packb(self.pipeline.state()))
+        successor.notes = successor.pipeline.restore(state, samples)
+        return successor
