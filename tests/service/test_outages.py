@@ -17,6 +17,12 @@ def published(peer, suffix):
     return [json.loads(payload) for topic, payload in list(peer.messages) if topic == f"lpvstream/a/{suffix}"]
 
 
+def shown_history(site):
+    """The models and the drift events on the plant's page."""
+    page = json.loads(site.get("/data/plant?name=a")[1])["plant"]
+    return page["fits"], [(event["time"], event["state"], event["cause"]) for event in page["events"]]
+
+
 def test_sigkill_in_mid_stream_counts_everything_once(site, mosquitto, peer):
     site.configure(mosquitto.url)
     columns, size = record(6000), 2000
@@ -61,17 +67,14 @@ def test_an_alarm_and_its_history_survive_sigkill_and_a_forgetful_broker(site, m
         before = {
             suffix: peer.json(f"lpvstream/a/{suffix}") for suffix in ("model/json", "reference", "drift")
         }
-    fleet_before = json.loads(site.get("/data/plant?name=a")[1])["plant"]
+    history = shown_history(site)
+    assert min(map(len, history)) > 1
     service.kill()
     mosquitto.stop()
 
     service = site.start().says("Ready").says("nothing listens there")
     assert site.get("/healthz")[0] == 503
-    fleet_after = json.loads(site.get("/data/plant?name=a")[1])["plant"]
-    assert len(fleet_after["events"]) > 1
-    assert [fleet_after[key] for key in ("fits", "events")] == [
-        fleet_before[key] for key in ("fits", "events")
-    ]
+    assert shown_history(site) == history
 
     with Peer(mosquitto.start().port) as peer:
         status(peer, accepted=8000, realized=8000)

@@ -59,6 +59,15 @@ def test_the_store_stops_growing(tmp_path):
     assert [event.payload for event in History(tmp_path).of("a")] == [b"%d" % n for n in range(215, 220)]
 
 
+def test_gaps_push_no_sample_out_of_the_store(tmp_path):
+    with Store(tmp_path, 5) as store:
+        for step in range(20):
+            gappy = checkpoint(step)
+            gappy.samples.table[::2] = np.nan
+            save(store, gappy)
+        assert np.isfinite(store.load("a", ("u", "y"), 1.0).samples.table[:, 0]).sum() == 25
+
+
 def test_only_samples_that_fit_the_configuration_come_back(tmp_path):
     with Store(tmp_path, 5) as store:
         newer = checkpoint(1, ("y", "p", "u"))

@@ -59,9 +59,9 @@ class Plant:
             self.ledger.note_samples(aligned)
             self._emit(messages)
             if self.pipeline.rejected != rejected and self._may_log():
-                _log.warning(
-                    "%s: skipped a payload on %r: %s", self.name, entry.topic, self.pipeline.last_rejection
-                )
+                when = " before the restart" if entry.number <= self._writer.intake.recovered else ""
+                cause = self.pipeline.last_rejection
+                _log.warning("%s: skipped a payload on %r%s: %s", self.name, entry.topic, when, cause)
         except Exception as error:
             self._note_fault(error)
 

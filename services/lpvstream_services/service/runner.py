@@ -134,6 +134,7 @@ class _Service:
             plant.begin()
         while self._intake.taken_up_to() < self._intake.recovered:  # or counts would seem to fall
             await self._feed_slice()
+        self._save_all()  # or each crash in a row would leave more to replay
         self._ready = True
         _log.info("Ready.")
         workers = self._config.workers or (_DASK_TASKS if self._cluster else default_count())
@@ -142,6 +143,11 @@ class _Service:
             group.create_task(self._tend())
             while True:
                 await self._feed_slice()
+
+    def _save_all(self) -> None:
+        for plant in self._plants:
+            if plant.ledger.unsaved:
+                self._writer.save(plant)
 
     async def _feed_slice(self) -> None:
         while not self._intake.backlog:
@@ -198,9 +204,7 @@ class _Service:
     async def _wind_down(self) -> None:
         """Only a courtesy: whatever this leaves undone, the next start finds in the journal."""
         if self._ready:
-            for plant in self._plants:
-                if plant.ledger.unsaved:
-                    self._writer.save(plant)
+            self._save_all()
         self._writer.wake()
         await self._until(lambda: self._writer.idle or bool(self._writer.problem))
         if self._ready:

@@ -41,7 +41,7 @@ class Checkpoint(NamedTuple):
     channels: tuple[str, ...]
     sample_time: float
     samples: Samples
-    rows_kept: int
+    rows_kept: int  # how many of the newest samples to keep, not counting gaps
     events: list[Event]
 
 

@@ -126,9 +126,13 @@ class Store:
 
     def _add_samples(self, checkpoint: Checkpoint) -> None:
         query, plant = self._database.execute, checkpoint.plant
-        rows = np.column_stack(checkpoint.samples).astype(_FLOAT, copy=False)[-checkpoint.rows_kept :]
+        rows = np.column_stack(checkpoint.samples).astype(_FLOAT, copy=False)
+        usable = np.flatnonzero(np.isfinite(rows).all(axis=1))  # gaps take no room in a window
+        if len(usable) > checkpoint.rows_kept:
+            usable = usable[-checkpoint.rows_kept :]
+            rows = rows[usable[0] :]
         (before,) = query("SELECT max(last_row) FROM samples WHERE plant = ?", (plant,)).fetchone()
-        last_row = (before or 0) + len(rows)
+        last_row = (before or 0) + max(len(usable), 1)
         block = pack((checkpoint.channels, checkpoint.sample_time, rows.tobytes()))
         query(
             "INSERT INTO samples VALUES (?, ?, ?)",
