@@ -51,6 +51,13 @@ def test_says_why_there_is_no_model(backtest):
     assert "the plant's sample time is 0.5 s" in backtest(twin_columns(100) | {"time": np.arange(100)}).err
 
 
+def test_goes_on_after_a_failed_realization(backtest, monkeypatch):
+    monkeypatch.setattr("lpvstream._tracking.realize", lambda _job: np.linalg.inv([[0.0]]))
+    statuses = payloads(backtest(twin_columns(1200)), "rig/status")
+    assert [status["realized"] for status in statuses] == [600, 1200]
+    assert "LinAlgError" in statuses[-1]["reason"]
+
+
 def test_plant_must_be_named_among_several(backtest):
     columns, plants = twin_columns(100), ("left", "right")
     assert "Add --plant with one of: left, right" in backtest(columns, plants=plants).err

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import lpvstream as library
 from lpvstream_services.simulated import PLANTS, best_fit_rate, excitation
@@ -76,6 +77,12 @@ def test_flags_reach_the_estimator(lpvstream, record, tmp_path):
     assert (model.method, model.sample_time) == ("cca", 2)
 
 
+def test_export_to_matlab(lpvstream, record, tmp_path):
+    lpvstream("fit", record, *SIGNALS, *QUICK, "-o", "model.mat")
+    assert loadmat(tmp_path / "model.mat")["A"].size == 3 * 2 * 2
+    assert "is a MATLAB file" in lpvstream("evaluate", "model.mat", record).err
+
+
 def test_names_are_shown_as_text(lpvstream, tmp_path):
     columns = twin_columns(500)
     record = write_csv(tmp_path / "run.csv", {"[/red]": columns["u1"], "y [bold]": columns["y1"]})
@@ -94,6 +101,7 @@ def test_names_are_shown_as_text(lpvstream, tmp_path):
         ("-o absent/model.json", "there is no folder absent"),
         ("--report .", "is a folder"),
         ("--method pbsdi", "Did you mean 'pbsid'"),
+        ("--forgetting 2", "forgetting must be"),
         ("--degree all", "degree must be"),
         ("--depends A", "MATRIX=EXPRESSION"),
         ("--depends A=p3", "not a scheduling expression"),

@@ -10,10 +10,10 @@ example:
 
 import argparse
 import json
+import logging
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from lpvstream._errors import LpvstreamError
 from lpvstream_services.commands import _records
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from lpvstream._plant.messages import Message
     from lpvstream._plant.pipeline import Pipeline
 
+_log = logging.getLogger(__name__)
 _BLOCK_ROWS = 1000
 
 
@@ -76,8 +77,9 @@ def _realize(pipeline: "Pipeline") -> list["Message"]:
 
     try:
         outcome = realize(pipeline.job())
-    except LpvstreamError as error:
-        pipeline.fail(str(error))
+    except Exception as error:  # the service goes on too
+        _log.exception("%s: the realization failed.", pipeline.spec.name)
+        pipeline.fail(f"The realization failed: {type(error).__name__}: {error}")
         return []
     return pipeline.finish(outcome)
 

@@ -39,7 +39,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("results").add_argument
-    add("-o", dest="model", type=Path, metavar="MODEL.json", help="where to save the model")
+    add(
+        "-o",
+        dest="model",
+        type=Path,
+        metavar="MODEL.json",
+        help="where to save the model; a name that ends in .mat exports it to MATLAB instead",
+    )
     add(
         "--report", type=Path, metavar="FILE.html", help="write plots of the model as one self-contained page"
     )
@@ -74,6 +80,12 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         "--refine",
         choices=(*CRITERIA, "none"),
         help="the error that refinement minimises; none keeps the subspace estimate",
+    )
+    add(
+        "--forgetting",
+        type=float,
+        metavar="FACTOR",
+        help="weigh older samples less, such as 0.9995 (default: no)",
     )
 
 
@@ -122,7 +134,7 @@ def _degree(text: str) -> int | str:
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options of `identify`, checked before any file is read."""
-    options = {name: value for name in OPTION_NAMES if (value := getattr(arguments, name, None)) is not None}
+    options = {name: value for name in OPTION_NAMES if (value := getattr(arguments, name)) is not None}
     if arguments.refine == "none":
         options["refine"] = False
     if arguments.depends:

@@ -27,6 +27,9 @@ def read_model(path: Path) -> "Model":
 
 
 def write_model(path: Path, model: "Model") -> None:
+    if path.suffix.lower() == ".mat":
+        model.save_mat(path)
+        return
     entries = (
         f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in model.to_dict().items()
     )
@@ -35,6 +38,10 @@ def write_model(path: Path, model: "Model") -> None:
 
 def _snapshot(path: Path) -> Any:
     data = path.read_bytes()
+    if data.startswith(b"MATLAB"):
+        raise LpvstreamError(
+            f"{path} is a MATLAB file. Give the model as JSON, which `fit -o model.json` saves."
+        )
     if data and data[0] in _MSGPACK_MAPS:
         unpacker = msgpack.Unpacker()  # which leaves alone the line end that mosquitto_sub adds
         try:
