@@ -8,6 +8,8 @@ from lpvstream._errors import LpvstreamError, suggestion
 
 T = TypeVar("T")
 
+_LARGEST_COUNT = 10**9
+
 
 class Table:
     """A TOML table that may hold only the `known` keys. Paths in it are relative to `base_dir`."""
@@ -33,14 +35,19 @@ class Table:
 
     def path(self, key: str, example: str) -> Path | None:
         value = self.text(key, example)
-        return None if value is None else self._base_dir / Path(value).expanduser()
+        try:
+            return None if value is None else self._base_dir / Path(value).expanduser()
+        except RuntimeError:
+            raise self.error(
+                key, "starts with a home folder that does not exist. Write the full path."
+            ) from None
 
     def count(self, key: str, default: T) -> int | T:
         if key not in self._values:
             return default
         value = self._values[key]
-        if type(value) is not int or value < 1:
-            raise self.error(key, f"must be a whole number of at least 1, not {value!r}.")
+        if type(value) is not int or not 1 <= value <= _LARGEST_COUNT:
+            raise self.error(key, f"must be a whole number from 1 to {_LARGEST_COUNT:,}, not {value!r}.")
         return value
 
     def flag(self, key: str) -> bool:

@@ -77,6 +77,18 @@ def test_the_embedded_broker_serves_though_the_http_port_is_taken(site):
     assert "Traceback" not in service.log
 
 
+def test_plants_share_a_source_and_stop_waiting_for_a_silent_channel(site, mosquitto, peer):
+    plants = {"a": {"topic": "site/#", "max_wait": 3}, "b": {"topic": "site/+/tags", "max_wait": 3}}
+    site.configure(mosquitto.url, plants)
+    site.start()
+    status(peer, "b")
+    for second in range(10):
+        peer.publish("site/r1/tags", json.dumps({"time": second, "u": 1, "p": 2, "y": 3}))
+    peer.publish("site/r1/tags", json.dumps({"time": 10, "u": 4}))  # only the clock can complete this row
+    for plant in plants:
+        status(peer, plant, accepted=11, duplicates=0, rejected=0)
+
+
 async def test_faulty_plants_and_a_small_queue_cost_the_others_nothing(site, mosquitto, peer, monkeypatch):
     def sabotage(method, plant, replacement):
         sound = getattr(Pipeline, method)

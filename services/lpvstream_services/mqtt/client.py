@@ -42,6 +42,10 @@ class Client(aiomqtt.Client):
         elif not self._connected.cancelled():
             super()._on_disconnect(*arguments)
 
+    def _on_unsubscribe(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:
+        if mid in self._pending_unsubscribes:  # the embedded broker answers once for each topic
+            super()._on_unsubscribe(client, userdata, mid, *rest)
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         # aiomqtt registers the descriptor a moment later, by when a refusal may have closed it.
         def register() -> None:

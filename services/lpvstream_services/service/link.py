@@ -60,7 +60,7 @@ class Link:
             try:
                 await self._session(plants)
             except LpvstreamError as error:
-                if str(error) != self.problem:
+                if str(error) != self.problem and not self._writer.intake.closed:
                     _log.warning("%s Trying again until it works.", error)
                 self.problem = str(error)
             finally:

@@ -139,7 +139,7 @@ class _Service:
         _log.info("Ready.")
         workers = self._config.workers or (_DASK_TASKS if self._cluster else default_count())
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._scheduler.run(workers))
+            group.create_task(self._scheduler.run(min(workers, len(self._plants))))
             group.create_task(self._tend())
             while True:
                 await self._feed_slice()
