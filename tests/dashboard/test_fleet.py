@@ -31,9 +31,9 @@ CASES = {
     "offline": (healthy() | {"status": status(service="gone")}, "service is offline"),
     "stale": (healthy() | {"status": status(updated=NOW - 3 * 3600)}, "No sample for 3 h"),
     "warning": (healthy() | {"drift": drift("warning")}, "may have changed"),
-    "held": (healthy() | {"status": status(reason="u1 is constant")}, "u1 is constant."),
     "waiting": ({"status": status(accepted=0, last_rejection="it has no time")}, "rejected: it has no time"),
     "warming": ({"status": status(accepted=1200)}, "1,200 samples"),
+    "held": (healthy() | {"status": status(reason="u1 is constant")}, "u1 is constant."),
     "calibrating": ({"model": snapshot(), "status": status(filled=3000)}, "3,000 of 5,000"),
     "ok": (healthy() | {"drift": drift(out_of_range=["p1"])}, "range of p1"),
 }

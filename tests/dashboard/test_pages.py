@@ -210,7 +210,8 @@ def test_report_is_one_file_with_working_sliders(page, tmp_path):
     name = f"</script><!--{MARKUP}"
     model = Model.from_dict(snapshot(outputs=[name, "y2"]))
     measured = np.random.default_rng(0).normal(size=(25_000, 2))
-    measured[3], simulated = np.nan, np.full_like(measured, np.inf)
+    measured[3], simulated = np.nan, np.full_like(measured, 1e30)
+    simulated[-9:] = np.inf
     path = tmp_path / "report.html"
     write_report(path, model, np.arange(25_000) / 2, measured, measured / 2, simulated)
 
@@ -220,6 +221,7 @@ def test_report_is_one_file_with_working_sliders(page, tmp_path):
     expect(page.locator("h1")).to_have_text(f"Model of {name}, y2")
     expect(page.get_by_text("one sample in 3")).to_be_visible()
     assert series(page, "trace")[0]["y"][:3] == [measured[0, 0], None, measured[6, 0]]
+    assert max(page.evaluate("document.getElementById('trace').layout.yaxis.range")) < 20
     page.get_by_role("slider", name="p2").fill("100")
     assert_frozen_views(page, [model.to_dict()], [0, 1], 0, 0)
     assert requests == [path.as_uri()]

@@ -6,7 +6,7 @@ from lpvstream_services.dashboard.messages import Json
 from lpvstream_services.dashboard.plant import Plant
 
 # Worst first: the order of the fleet page.
-CONDITIONS = ("alarm", "offline", "stale", "warning", "held", "waiting", "warming", "calibrating", "ok")
+CONDITIONS = ("alarm", "offline", "stale", "warning", "waiting", "warming", "held", "calibrating", "ok")
 
 
 class Condition(NamedTuple):
@@ -30,7 +30,8 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
             return Condition("waiting", _wait(status))
         return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")
     if reason:
-        return Condition("held", f"No new model: {reason}")
+        verdict = "No drift, and the" if drift.get("state") == "ok" and drift["tested"] else "The"
+        return Condition("held", f"{verdict} current model stays. {reason}")
     if drift.get("state") != "ok":
         return Condition("calibrating", _calibration(status))
     return Condition("ok", _coverage(drift))

@@ -29,7 +29,15 @@ function axis(title, more = {}) {
 const logAxis = (title) => axis(title, { type: "log", tickformat: "~g", minorloglabels: "complete" });
 
 function line(name, x, y, style, more = {}) {
-  return { type: "scatter", mode: "lines", name: label(name), x, y, line: { width: 1.8, ...style }, ...more };
+  return {
+    type: "scatter",
+    mode: "lines",
+    name: label(name),
+    x,
+    y,
+    line: { width: 1.8, simplify: false, ...style },
+    ...more,
+  };
 }
 
 // Draws into the element `id`. The reader's zoom survives as long as layout.uirevision does.
@@ -66,10 +74,19 @@ function timeAxis(times) {
   };
 }
 
+// A run that diverges leaves the chart, and does not flatten the measurements into a line.
+function around(values) {
+  const known = values.filter((value) => value != null);
+  const [low, high] = [Math.min(...known), Math.max(...known)];
+  return high > low ? { clipmin: low - (high - low), clipmax: high + (high - low) } : {};
+}
+
 // One panel per output, on a shared time axis.
 function drawTrace(trace) {
+  // Dots show through the prediction's line, but thousands of them are slow to draw.
+  const dots = trace.time.length > 1000 ? {} : { mode: "markers", marker: { color: COLORS.text, size: 3.5 } };
   const kinds = [
-    ["measured", "Measured", { color: COLORS.measured, width: 3.4 }],
+    ["measured", "Measured", { color: COLORS.measured, width: 3 }, dots],
     ["predicted", "Predicted one step ahead", { color: COLORS.model, width: 1.2 }],
     ["simulated", "Free run", { color: COLORS.simulated, width: 1.2 }],
   ].filter(([key]) => trace[key]);
@@ -79,9 +96,14 @@ function drawTrace(trace) {
   const layout = { xaxis, height: Math.max(270, 70 + 100 * rows), grid: { rows, columns: 1, ygap: 0.12 } };
   const traces = trace.outputs.flatMap((output, i) => {
     const suffix = i ? i + 1 : "";
-    layout[`yaxis${suffix}`] = axis(output);
-    return kinds.map(([key, name, style]) =>
-      line(name, x, trace[key][i], style, { yaxis: `y${suffix}`, legendgroup: key, showlegend: i === 0 }),
+    layout[`yaxis${suffix}`] = axis(output, { autorangeoptions: around(trace.measured[i]) });
+    return kinds.map(([key, name, style, more]) =>
+      line(name, x, trace[key][i], style, {
+        yaxis: `y${suffix}`,
+        legendgroup: key,
+        showlegend: i === 0,
+        ...more,
+      }),
     );
   });
   plot("trace", traces, layout);
@@ -95,12 +117,30 @@ function drawDrift(tests, onset) {
   const traces = [
     line("Statistic", column(tests, 0), column(tests, 1), { color: COLORS.model }),
     line("Threshold", column(tests, 0), column(tests, 2), { color: COLORS.alarm, dash: "dash", width: 1.4 }),
-    line("Alarm", column(raised, 0), column(raised, 1), {}, { mode: "markers", marker: { color: COLORS.alarm, size: 9 } }),
+    line(
+      "Alarm",
+      column(raised, 0),
+      column(raised, 1),
+      {},
+      { mode: "markers", marker: { color: COLORS.alarm, size: 9 } },
+    ),
   ];
-  const band = (from, to, style) => ({ x0: place(from), x1: place(to), yref: "paper", y0: 0, y1: 1, ...style });
+  const band = (from, to, style) => ({
+    x0: place(from),
+    x1: place(to),
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    ...style,
+  });
   const shapes = raised.map((first) => {
     const end = tests.find((test) => test[0] > first[0] && test[3] !== "alarm") ?? tests.at(-1);
-    return band(first[0], end[0], { type: "rect", fillcolor: COLORS.alarm, opacity: 0.08, line: { width: 0 } });
+    return band(first[0], end[0], {
+      type: "rect",
+      fillcolor: COLORS.alarm,
+      opacity: 0.08,
+      line: { width: 0 },
+    });
   });
   if (onset != null && onset >= tests[0][0] && onset <= tests.at(-1)[0]) {
     const style = { color: COLORS.text, dash: "dot", width: 1.4 };

@@ -76,7 +76,12 @@ function newRow(name) {
   const link = element("a", { href: `plant?${new URLSearchParams({ name })}` }, name);
   const [state, explanation, fit, age, ratio, accepted] = Array.from({ length: 6 }, () => element("span"));
   const level = element("i");
-  const drift = element("span", { className: "drift" }, element("span", { className: "meter" }, level), ratio);
+  const drift = element(
+    "span",
+    { className: "drift" },
+    element("span", { className: "meter" }, level),
+    ratio,
+  );
 
   function update(plant) {
     setBadge(state, plant.condition);

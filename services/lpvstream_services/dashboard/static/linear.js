@@ -22,7 +22,10 @@ function freeze(model, p) {
 // Entry (output, input) of C (zI - A)^-1 B + D at z = exp(i angle).
 function response({ A, B, C, D }, output, input, angle) {
   const z = polar(1, angle);
-  const rows = A.map((row, r) => [...row.map((a, c) => (r === c ? subtract(z, [a, 0]) : [-a, 0])), [B[r][input], 0]]);
+  const rows = A.map((row, r) => [
+    ...row.map((a, c) => (r === c ? subtract(z, [a, 0]) : [-a, 0])),
+    [B[r][input], 0],
+  ]);
   return solve(rows).reduce((sum, x, i) => add(sum, scale(x, C[output][i])), [D[output][input], 0]);
 }
 

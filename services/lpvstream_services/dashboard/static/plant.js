@@ -30,15 +30,18 @@ function drawPlant({ plant }) {
   setNotice(byId("rejection"), rejection && `The last bad payload: ${rejection}`);
   drawFigures(plant);
 
-  const { trace, tests, onset, fits, events, model, reference } = plant;
+  const { trace, onset, fits, events, model, reference } = plant;
+  // Calibration has no statistic. One such test is kept, to break the line after a rebaseline.
+  const tests = plant.tests.filter(([, statistic], i, all) => statistic != null || all[i - 1]?.[1] != null);
   const waiting = {
     trace: "No output has been published yet.",
     drift: "No drift test yet. It takes one window for the reference model, and one to calibrate.",
     fits: "No model has been published yet.",
   };
-  const chart = (id, data, ready, draw) => whenChanged(id, data, ready ? draw : () => placeholder(id, waiting[id]));
+  const chart = (id, data, ready, draw) =>
+    whenChanged(id, data, ready ? draw : () => placeholder(id, waiting[id]));
   chart("trace", trace, trace, () => drawTrace(trace));
-  chart("drift", [tests, onset], tests.some((test) => test[1] != null), () => drawDrift(tests, onset));
+  chart("drift", [tests, onset], tests.length, () => drawDrift(tests, onset));
   chart("fits", fits, fits.length, () => drawFits(fits));
   whenChanged("events", events, () => drawEvents(events));
   if (!model) return;
@@ -52,11 +55,26 @@ function drawPlant({ plant }) {
 function drawFigures(plant) {
   const status = plant.status ?? {};
   const figures = {
-    fit: [formatPercent(plant.fit), plant.fit_kind === "prediction" ? "one step, worst output" : "free run, worst output"],
-    age: [formatDuration(plant.model_age), plant.version == null ? "no model yet" : `version ${plant.version}`],
-    level: [formatRatio(plant.drift), plant.onset == null ? "of the threshold" : `onset ${formatTime(plant.onset)}`],
-    samples: [formatCount(status.accepted), `window ${formatCount(status.filled)} of ${formatCount(status.window)}`],
-    gaps: [formatCount(status.gaps), `${formatCount(status.duplicates)} repeated samples, ${formatCount(status.rejected)} bad payloads`],
+    fit: [
+      formatPercent(plant.fit),
+      plant.fit_kind === "prediction" ? "one step, worst output" : "free run, worst output",
+    ],
+    age: [
+      formatDuration(plant.model_age),
+      plant.version == null ? "no model yet" : `version ${plant.version}`,
+    ],
+    level: [
+      formatRatio(plant.drift),
+      plant.onset == null ? "of the threshold" : `onset ${formatTime(plant.onset)}`,
+    ],
+    samples: [
+      formatCount(status.accepted),
+      `window ${formatCount(status.filled)} of ${formatCount(status.window)}`,
+    ],
+    gaps: [
+      formatCount(status.gaps),
+      `${formatCount(status.duplicates)} repeated samples, ${formatCount(status.rejected)} bad payloads`,
+    ],
   };
   for (const [id, [figure, remark]] of Object.entries(figures)) {
     setText(byId(id).querySelector("b"), figure);

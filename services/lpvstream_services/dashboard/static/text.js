@@ -28,7 +28,11 @@ const formatRatio = (value) => (value == null ? MISSING : `${value.toFixed(value
 
 function formatDuration(seconds) {
   if (seconds == null) return MISSING;
-  for (const [unit, length] of [["d", 86400], ["h", 3600], ["min", 60]]) {
+  for (const [unit, length] of [
+    ["d", 86400],
+    ["h", 3600],
+    ["min", 60],
+  ]) {
     if (seconds >= 2 * length) return `${Math.round(seconds / length)} ${unit}`;
   }
   return `${Math.round(seconds)} s`;
