@@ -23,12 +23,14 @@ groups:
           summary: "{{ $labels.plant }} keeps sending payloads that cannot be read"
 
       - alert: LpvstreamModelHeld
-        # An idle plant's model is held too, so this only informs.
-        expr: max by (plant) (lpvstream_condition{condition="held"}) == 1
+        # A held model that passes its drift tests is as good as a new one.
+        expr: >-
+          max by (plant) (lpvstream_condition{condition="held"}) == 1
+          unless on (plant) lpvstream_drift_state{state="ok"} == 1
         for: 6h
-        labels: {severity: info}
+        labels: {severity: warning}
         annotations:
-          summary: "No new model of {{ $labels.plant }} has been accepted for six hours"
+          summary: "No new model of {{ $labels.plant }} for six hours, and no drift test vouches for the old one"
 
   - name: lpvstream-services
     rules:

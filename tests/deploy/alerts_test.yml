@@ -8,7 +8,8 @@ tests:
       - {series: 'lpvstream_drift_state{plant="well", state="alarm"}', values: 0x400}
       - {series: 'lpvstream_drift_state{plant="well", state="ok"}', values: 1x400}
       - {series: 'lpvstream_condition{plant="silent", condition="stale"}', values: 1x400}
-      - {series: 'lpvstream_condition{plant="idle", condition="held"}', values: 1x400}
+      - {series: 'lpvstream_condition{plant="stuck", condition="held"}', values: 1x400}
+      - {series: 'lpvstream_condition{plant="well", condition="held"}', values: 1x400}
       - {series: 'lpvstream_condition{plant="well", condition="stale"}', values: 0x27 1 1 1 0x400}
       - {series: 'lpvstream_payloads_rejected_total{plant="garbled"}', values: 0+1x400}
       - {series: 'lpvstream_payloads_rejected_total{plant="well"}', values: 0x24 1x400}
@@ -33,4 +34,4 @@ tests:
       - expr: count by (plant) (ALERTS{alertstate="firing", alertname="LpvstreamModelHeld"})
         eval_time: 370m
         exp_samples:
-          - {labels: '{plant="idle"}', value: 1}
+          - {labels: '{plant="stuck"}', value: 1}

@@ -2,11 +2,13 @@
 
 import contextlib
 import getpass
+import json
 import os
 import shutil
 import signal
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import aiomqtt
@@ -121,6 +123,32 @@ def test_who_may_read_what(broker):
         last = "lpvstream/cell/model/json"
         assert heard(cell, last) == {"cell/model", "cell/model/json", "cell/drift"}
         assert heard(dashboard, last) == shown
+
+
+def test_the_stacks_service_takes_a_plants_samples(broker, tmp_path):
+    shipped = SHIPPED.with_name("lpvstream.toml").read_text()
+    config = tmp_path / "lpvstream.toml"
+    config.write_text(shipped.replace("mosquitto:1883", f"127.0.0.1:{broker.port}").replace("/var/lib/", ""))
+    command = [
+        Path(sys.executable).with_name("lpvstream"),
+        "serve",
+        config,
+        "--listen",
+        f"127.0.0.1:{free_port()}",
+    ]
+    with (
+        broker.peer("operator") as operator,
+        broker.peer("cell") as cell,
+        subprocess.Popen(command, env=os.environ | {"MQTT_PASSWORD": password("lpvstream")}) as service,
+    ):
+        try:
+            wait_until(lambda: operator.json("lpvstream/cell/status"), "status", 900)
+            sample = {"time": 0, "current": 1.0, "overpotential": 0.1, "soc": 0.5}
+            cell.publish("lpvstream/cell/samples", json.dumps(sample))
+            wait_until(lambda: operator.json("lpvstream/cell/status")["accepted"] == 1, "accepted sample")
+        finally:
+            service.terminate()
+    assert service.returncode == 0
 
 
 async def test_a_long_queue_and_the_accounts_outlive_a_restart(tmp_path):
