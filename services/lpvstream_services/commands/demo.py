@@ -1,0 +1,28 @@
+"""Watch three simulated plants being learned, and one of them develop a fault.
+
+Starts a broker, the service and the plants on this machine's loopback, on ports that are free, and
+prints the dashboard's address. The story takes about a minute, and the plants then run on until
+Ctrl-C. Nothing is kept.
+"""
+
+import argparse
+import math
+
+from lpvstream._errors import LpvstreamError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--duration", metavar="SECONDS", type=float, help="stop when the plants have run for this long"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.duration is not None and not 0 < arguments.duration < math.inf:
+        raise LpvstreamError(f"--duration must be a positive number of seconds, not {arguments.duration:g}.")
+
+    import asyncio
+
+    from lpvstream_services.demo.stage import run_demo
+
+    asyncio.run(run_demo(arguments.duration))
