@@ -1,5 +1,6 @@
 """Usable samples in segments, and runs of a system along them."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,9 @@ from .program import Program, assemble
 from .recursion import run_segments
 from .scaling import Scaling
 from .system import System
+
+_SPREAD_POINTS = 24
+_MOST_CORNERS = 5  # expressions
 
 
 def segment_bounds(kept: np.ndarray) -> np.ndarray:
@@ -76,6 +80,18 @@ class Samples:
         if self.forgetting == 1:
             return np.ones(len(self))
         return self.forgetting ** np.arange(len(self) - 1.0, -1, -1)
+
+    @cached_property
+    def frozen_points(self) -> np.ndarray:
+        """psi, (points, 1 + n_p), at a spread of the observed scheduling and at its extremes.
+
+        The corners of the range would include impossible points, such as a high soc with a high 1/soc.
+        """
+        p = np.ascontiguousarray(self.p.T)
+        picks = [*np.linspace(0, len(self) - 1, _SPREAD_POINTS if len(p) else 1).astype(int)]
+        corners = itertools.product((-1.0, 1.0), repeat=len(p)) if 1 < len(p) <= _MOST_CORNERS else ()
+        picks += [*p.argmin(axis=1), *p.argmax(axis=1), *(np.dot(corner, p).argmax() for corner in corners)]
+        return np.insert(p[:, np.unique(picks)].T, 0, 1.0, axis=1)
 
     @cached_property
     def program(self) -> Program:

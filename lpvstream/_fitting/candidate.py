@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core import Structure, System
+from .._quality import residuals
 from .._refine.optimise import Fit, refine
 from .._refine.validation import Split, carried_over, start_on, with_gain
 
@@ -38,9 +39,9 @@ class Candidate:
     def refined(
         cls, split: Split, start: Fit, gain: Structure, steps: int, known_gain: np.ndarray | None = None
     ) -> "Candidate":
-        criterion = start.problem.criterion
-        trial = refine(carried_over(start, split.training(criterion)), steps)
-        final = refine(carried_over(trial, split.whole(criterion)), steps)
+        goal = start.problem.criterion, start.problem.slowest
+        trial = refine(carried_over(start, split.training(*goal)), steps)
+        final = refine(carried_over(trial, split.whole(*goal)), steps)
         return cls(split, trial, final, gain, steps, known_gain)
 
     @property
@@ -59,16 +60,22 @@ class Candidate:
             "simulation": self.split.errors(self.trial, "simulation"),
         }
 
+    @cached_property
+    def whiteness(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return residuals.whiteness(self.predictor.errors)
+
     def time_invariant(self, known: System | None) -> "Candidate":
         """The best LTI model of the same order, for comparison. It is fitted to the training samples only."""
         trial, steps = self.trial, 20 if known is None else 1
-        terms = frozenset(
-            term for term in self._trial_predictor.structure.terms | self.gain.terms if not term[1]
-        )
-        structure = Structure(terms, "constant")
         if not trial.system.n_scheduling:
             return self
-        fit = refine(start_on(trial.problem, known or trial.system, structure), steps)
+        terms = frozenset(term for term in trial.structure.terms | self.gain.terms if not term[1])
+        structure, criterion = Structure(terms, "constant"), self.criterion
+        with np.errstate(all="ignore"):
+            if np.mean(self.held_out_errors["simulation"] ** 2) < 0.1 and self.whiteness.min() < 1e-5:
+                criterion = "simulation"  # the best predictor of a real plant may not simulate at all
+        fit = refine(start_on(self.split.training(criterion), known or trial.system, structure), steps)
         gain = None if known is None else known["K"]
         return replace(self, trial=fit, final=fit, gain=structure, steps=steps, known_gain=gain)
 

@@ -1,21 +1,17 @@
 """A candidate as a Model in the user's units, with what was chosen and how good it is."""
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._core import System
 from .._errors import DataError
 from .._model import Model
-from .._quality.residuals import whiteness
+from .._refine.poles import frozen_radius
 from .._subspace.layouts import method_of
 from .candidate import Candidate, Origin
 from .dataset import Dataset
 
-_FROZEN_POINTS = 100
-_MOST_CORNERS = 6  # expressions; beyond that only observed points are tried
 _POOR_FIT = 20.0
 _TRIVIAL_GAIN = 0.01  # of the error
 
@@ -27,7 +23,7 @@ def as_model(
     if not np.isfinite(fit.system.theta).all():
         raise DataError("The estimate is not finite. Check the data for extreme values.")
     _, y_scale, p_scale = signals.split(scaling.scale)
-    p = np.ascontiguousarray(data.samples.p.T)
+    p = data.samples.frozen_points[:, 1:].T
     extremes = np.column_stack([p.min(axis=1), p.max(axis=1)])
     covariance = fit.covariance if fit.cost < np.inf else np.eye(len(y_scale))
     structure = fit.structure
@@ -46,12 +42,13 @@ def as_model(
             **origin.settings,
             **structure.describe(signals.scheduling),
             "criterion": candidate.criterion if candidate.steps else "none",
+            "slowest": candidate.final.problem.slowest,
         },
-        _quality(data, candidate, lti, _frozen_radius(fit.system, p)),
+        _quality(data, candidate, lti),
     )
 
 
-def _quality(data: Dataset, candidate: Candidate, lti: Candidate, frozen_radius: float) -> dict[str, Any]:
+def _quality(data: Dataset, candidate: Candidate, lti: Candidate) -> dict[str, Any]:
     samples, held_out, fit = data.samples, candidate.split.held_out, candidate.predictor
     # Against the output's spread over all samples: a short stretch may hardly move.
     quality: dict[str, Any] = {"samples": len(samples), "held_out": int(held_out.sum())}
@@ -63,11 +60,12 @@ def _quality(data: Dataset, candidate: Candidate, lti: Candidate, frozen_radius:
                 quality[f"{prefix}{kind}_fit"] = _plain(100 * (1 - rms))
                 if not prefix:
                     quality[f"{kind}_rmse"] = _plain(rms * samples.signals.split(samples.scaling.scale)[1])
-        quality["whiteness"] = _plain(whiteness(fit.errors))
+    radius = frozen_radius(fit.system, samples.frozen_points)
     quality |= {
+        "whiteness": _plain(candidate.whiteness),
         "predictor_decay": min(float(fit.growth), 1e300),
-        "frozen_radius": frozen_radius,
-        "frozen_stable": frozen_radius < 1,
+        "frozen_radius": radius,
+        "frozen_stable": radius < 1,
         "excitation": data.frequencies,
     }
     return {**quality, "warnings": [*data.warnings, *_warnings(data, quality)]}
@@ -101,21 +99,6 @@ def _warnings(data: Dataset, quality: dict[str, Any]) -> list[str]:
     ):
         warnings.append("A time-invariant model fits as well, so the scheduling is not worth it here.")
     return warnings
-
-
-def _frozen_radius(system: System, p: np.ndarray) -> float:
-    """The largest pole magnitude over observed p, (n_p, samples): a spread of it, and its extremes.
-
-    The corners of the range would include impossible points, such as a high soc with a high 1/soc.
-    """
-    picks = [np.linspace(0, p.shape[1] - 1, _FROZEN_POINTS if len(p) else 1).astype(int)]
-    if len(p):
-        picks += [p.argmin(axis=1), p.argmax(axis=1)]
-    if 1 < len(p) <= _MOST_CORNERS:
-        corners = itertools.product((-1.0, 1.0), repeat=len(p))
-        picks.append(np.array([np.dot(corner, p).argmax() for corner in corners]))
-    A = system["A"][0] + np.tensordot(p[:, np.concatenate(picks)].T, system["A"][1:], 1)
-    return float(np.abs(np.linalg.eigvals(A)).max())
 
 
 def _plain(values: np.ndarray) -> list[float | None]:

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from .._core import Structure, System
+from .poles import frozen_radius, slowness
 from .problem import Normal, Problem, cost_of
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
 _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
-_SETTLED_COST = 2e-5
+_SETTLED_COST = 2e-4
+_MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,25 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        return cost_of(self.covariance)
+        cost = cost_of(self.covariance)
+        return (
+            cost + float(np.sum(self._slowness[0] ** 2)) if self.problem.slowest and cost < np.inf else cost
+        )
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether the limit on time constants holds a pole back."""
+        return bool(self.problem.slowest and self.cost < np.inf and len(self._slowness[0]))
+
+    @property
+    def frozen_radius(self) -> float:
+        return frozen_radius(self.system, self.problem.samples.frozen_points, self.problem.measured > 0)
+
+    @cached_property
+    def _slowness(self) -> tuple[np.ndarray, np.ndarray]:
+        problem = self.problem
+        assert problem.slowest
+        return slowness(self.system, problem.samples.frozen_points, problem.measured > 0, problem.slowest)
 
     @cached_property
     def growth(self) -> float:
@@ -56,7 +76,13 @@ class Fit:
     def linearise(self, free: np.ndarray) -> Normal | None:
         if self.cost == np.inf:
             return None
-        return self.problem.linearise(self.system, self.initial, self.covariance, free)
+        normal = self.problem.linearise(self.system, self.initial, self.covariance, free)
+        if normal is None or not self.at_limit:
+            return normal
+        residuals, slopes = self._slowness
+        slopes, count = slopes[:, *free.T], self.problem.count
+        information = normal.information + count * slopes.T @ slopes
+        return replace(normal, information=information, gradient=normal.gradient - count * residuals @ slopes)
 
     def settled(self) -> "Fit":
         """With better initial states. The errors are linear in them, unless the model schedules itself."""
@@ -80,7 +106,7 @@ def refine(fit: Fit, most_steps: int, *, only: np.ndarray | None = None, to_beat
     """
     mask = fit.structure.mask(fit.system) if only is None else only
     free, count = np.argwhere(mask), fit.problem.count
-    enough, damping = max(_SETTLED_DEVIANCE / count, _SETTLED_COST), _FIRST_DAMPING
+    enough, damping, stalls = max(_SETTLED_DEVIANCE / count, _SETTLED_COST), _FIRST_DAMPING, 0
     for steps_left in range(most_steps - 1, -1, -1):
         if (normal := fit.linearise(free)) is None:
             break
@@ -92,7 +118,7 @@ def refine(fit: Fit, most_steps: int, *, only: np.ndarray | None = None, to_beat
             if gained > 0 and (trial.growth < 1 or trial.growth < fit.growth):
                 break
             damping = max(10 * damping, _FIRST_DAMPING / 10)
-            if promised < enough / 10 or damping > _MOST_DAMPING:
+            if promised < enough / 100 or damping > _MOST_DAMPING:
                 return fit
         else:
             break
@@ -104,7 +130,8 @@ def refine(fit: Fit, most_steps: int, *, only: np.ndarray | None = None, to_beat
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
         hopeless = most_steps - steps_left >= 4 and fit.cost - gained * steps_left > to_beat
-        if exact or hopeless or gained < enough:
+        stalls = stalls + 1 if gained < enough else 0
+        if exact or hopeless or stalls == _MOST_STALLS:
             break
         damping = max(damping * (0.1 if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), _LEAST_DAMPING)
     return fit

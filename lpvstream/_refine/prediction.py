@@ -1,7 +1,7 @@
 """The search for the most likely model: order by BIC on refined models, then structure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from .starts import grown, reduced, running
 HIGHEST_ORDER = 20
 _STEPS, _FINAL_STEPS = 25, 60
 _PATIENCE = 2  # orders without a gain; one more state seldom helps where a complex pair is missing
-_LEAST_GAIN = 0.02  # in V, or 1% of the error: on real data BIC alone keeps adding states
+_LEAST_GAIN = 0.01  # in V, times the order: on real data BIC alone keeps adding states
+_BRINK, _SAFE_SLOWEST = 0.98, 50.0
+_SAFETY_PRICE = 0.3  # in V, per output
 
 Starts = Callable[[int], list[System]]
 
@@ -32,6 +34,16 @@ class PredictionSearch:
     progress: Callable[[str], None]
 
     def run(self) -> Fit:
+        fit = self._search()
+        if fit.growth > _BRINK and fit.frozen_radius > 1 + (1 - _BRINK):
+            # Where the likeliest predictor is unstable, refinement ends on the brink, in a rough landscape
+            # and with a model that may diverge on the next record. Stable frozen poles keep it well inside.
+            safe = replace(self, problem=replace(self.problem, slowest=_SAFE_SLOWEST))._search()
+            if safe.runs and safe.cost < fit.cost + _SAFETY_PRICE * fit.system.n_outputs:
+                return safe
+        return fit
+
+    def _search(self) -> Fit:
         if self.options.order:
             return self._pruned(self._given_order(self.options.order))
         fit = self._pruned(self._climb())
@@ -100,4 +112,6 @@ def cost_to_beat(rival: Fit, fit: Fit, criterion: str | None) -> float:
     extra_states = fit.system.order - rival.system.order
     extra = fit.n_parameters - rival.n_parameters + extra_states * len(fit.initial)
     penalty = extra * (2.0 if criterion == "aic" else np.log(count)) / count
-    return rival.cost - max(penalty, _LEAST_GAIN * extra_states, key=abs)
+    return rival.cost - max(
+        penalty, _LEAST_GAIN * extra_states * max(fit.system.order, rival.system.order), key=abs
+    )

@@ -35,6 +35,7 @@ class Problem:
     samples: Samples
     criterion: str
     weights: np.ndarray
+    slowest: float | None = None  # a soft limit on frozen time constants, in samples: see `poles`
 
     @cached_property
     def count(self) -> float:

@@ -1,7 +1,11 @@
-"""The search for the model that simulates best, where the plant is not in the model set."""
+"""The search for the model that simulates best, where the plant is not in the model set.
+
+Held-out samples choose. A further state, or poles slower than a small part of the record, must earn
+their place there: see `_score`.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from .._core import Structure
 from .._options import Options
 from .._quality.residuals import correlation_time, excess_error, under_feedback, whiteness
 from .optimise import Fit, refine
+from .poles import frozen_radius
 from .prediction import Starts, noise_free
 from .pruning import prune
 from .starts import grown
@@ -17,7 +22,11 @@ from .validation import Split, start_on
 _HIGHEST_ORDER = 10
 _TRIAL_STEPS, _STEPS = 10, 40
 _PATIENCE = 2
-_LEAST_GAIN = 0.05  # of the held-out mean square, per state
+_STATE_PRICE = 0.05  # in the log of the held-out mean square
+_RECORD_PER_SLOWEST, _LEAST_SLOWEST = 300, 20.0
+_RELAXATION = 5  # of the limit on time constants
+_RELAXATION_PRICE = 0.5
+_FEW_ERRORS = 500  # independent ones; with more, held-out samples are a better judge and the price falls
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,58 +39,101 @@ class SimulationSearch:
     progress: Callable[[str], None]
 
     def challenge(self, predictor: Fit) -> Fit | None:
-        """A fit that simulates held-out samples clearly better than this one on prediction error, if any."""
+        """A fit that simulates held-out samples better than this one on prediction error, if any."""
         split, samples = self.split, self.split.samples
         # Under feedback the simulation error is lowest for a biased model.
         if noise_free(predictor) or not samples.signals.inputs or under_feedback(predictor.errors, samples.u):
             return None
         self.progress("Trying simulation error")
         rival = split.errors(predictor, "simulation")
-        start = start_on(split.training("simulation"), predictor.system, predictor.structure)
-        fit = refine(start, _TRIAL_STEPS)
-        if whiteness(predictor.errors).min() > 1e-3 and not self._beats(fit, rival):
+        known = refine(
+            start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
+        )
+        # White errors mean that the plant is in the model set, where prediction error is the more precise.
+        in_model_set = whiteness(predictor.errors).min() > 1e-3
+        if in_model_set and not self._clearly_beats(known, rival):
             return None
-        fit = self.run(fit)
-        return fit if self._beats(fit, rival) else None
+        fit = self.run(known)
+        if in_model_set or not _mean_square(rival) < 1:
+            return fit if self._clearly_beats(fit, rival) else None
+        price = self._relaxation_price(fit)
+        return fit if fit.runs and self._score(fit, price) < self._score(predictor, price) else None
 
     def run(self, known: Fit | None = None) -> Fit:
-        """Each order starts from the one below and from the subspace estimate. Held-out samples choose."""
-        best = last = self._at(1, None, known)
-        while last.system.order < (self.options.order or min(best.system.order + _PATIENCE, _HIGHEST_ORDER)):
-            last = self._at(last.system.order + 1, last, known)
-            least = _LEAST_GAIN * (last.system.order - best.system.order)
-            excess, _ = excess_error(*(self.split.errors(fit, "simulation") for fit in (last, best)))
-            if self.options.order or excess < -least:
-                best = last
-        if known and not self.options.order and self._beats(known, self.split.errors(best, "simulation")):
-            best = refine(known, _STEPS)
+        best = self._climb(self._usual_slowest, known)
+        price = self._relaxation_price(best)
+        if best.at_limit or best.cost == np.inf:
+            looser = [_RELAXATION * self._usual_slowest, None]
+            relaxed = [
+                refine(replace(best, problem=self.split.training("simulation", s)), _STEPS) for s in looser
+            ]
+            winner = min([best, *relaxed, *filter(None, [known])], key=lambda fit: self._score(fit, price))
+            if self._slowness(winner) < 2:
+                best = winner
+            else:
+                best = min(
+                    winner,
+                    self._climb(winner.problem.slowest, known),
+                    key=lambda fit: self._score(fit, price),
+                )
         if best.cost == np.inf:
             return best
         self.progress("Choosing which matrices vary")
         pruned = prune(best, self.offsets_are_open, correlation_time(best.errors))
         excess, noise = excess_error(*(self.split.errors(fit, "simulation") for fit in (pruned, best)))
-        return pruned if excess <= min(noise, _LEAST_GAIN) else best
+        return pruned if excess <= min(noise, _STATE_PRICE) else best
 
-    def _at(self, order: int, smaller: Fit | None, known: Fit | None) -> Fit:
+    @property
+    def _usual_slowest(self) -> float:
+        return max(len(self.split.samples) / _RECORD_PER_SLOWEST, _LEAST_SLOWEST)
+
+    def _relaxation_price(self, fit: Fit) -> float:
+        if fit.cost == np.inf:
+            return 0.0
+        return _RELAXATION_PRICE * min(1.0, _FEW_ERRORS * correlation_time(fit.errors) / len(fit.errors))
+
+    def _score(self, fit: Fit, relaxation_price: float) -> float:
+        """log(held-out mean square), plus a price for each state and for slow frozen poles."""
+        relaxations = np.clip(np.log(self._slowness(fit)) / np.log(_RELAXATION), 0, 2)
+        error = np.log(_mean_square(self.split.errors(fit, "simulation")) + 1e-14)
+        return float(error + _STATE_PRICE * fit.system.order + relaxation_price * relaxations)
+
+    def _slowness(self, fit: Fit) -> float:
+        """The longest frozen time constant, over the usual limit."""
+        radius = frozen_radius(fit.system, self.split.samples.frozen_points)
+        return float(-1 / np.log(np.clip(radius, 1e-9, 1 - 1e-12)) / self._usual_slowest)
+
+    def _climb(self, slowest: float | None, known: Fit | None) -> Fit:
+        best = last = self._at(1, slowest, None, known)
+        while last.system.order < (self.options.order or min(best.system.order + _PATIENCE, _HIGHEST_ORDER)):
+            last = self._at(last.system.order + 1, slowest, last, known)
+            if self.options.order or self._score(last, 0) < self._score(best, 0):
+                best = last
+        return best
+
+    def _at(self, order: int, slowest: float | None, smaller: Fit | None, known: Fit | None) -> Fit:
+        """From the order below, and from the best of the other starts."""
         self.progress(f"Refining order {order} on simulation error")
-        problem = self.split.training("simulation")
-        systems = self.starts(order)
-        if known and known.system.order == order:
-            systems.append(known.system)
+        problem = self.split.training("simulation", slowest)
+        systems = self.starts(order) + ([known.system] if known and known.system.order == order else [])
         starts = sorted(
             (start_on(problem, system, self.structure) for system in systems), key=lambda f: f.cost
         )
-        fits = [refine(grown(smaller), _STEPS)] if smaller else []
+        fits = [refine(grown(smaller), _STEPS)] if smaller and smaller.cost < np.inf else []
         fits += [refine(start, _STEPS, to_beat=fits[0].cost if fits else np.inf) for start in starts[:1]]
         return min(fits, key=lambda fit: fit.cost)
 
-    def _beats(self, fit: Fit, rival: np.ndarray) -> bool:
+    def _clearly_beats(self, fit: Fit, rival: np.ndarray) -> bool:
         errors = self.split.errors(fit, "simulation")
-        with np.errstate(all="ignore"):
-            diverges = not np.mean(rival**2) < 1
-        if diverges:
+        if not _mean_square(rival) < 1:
             # The plant itself may be unstable, and then no stable model comes close.
-            return bool(fit.runs and np.mean(errors**2) < 0.1)
-        gain = -np.mean(np.log((np.mean(errors**2, axis=0) + 1e-14) / (np.mean(rival**2, axis=0) + 1e-14)))
+            return fit.runs and _mean_square(errors) < 0.1
         excess, noise = excess_error(errors, rival)
-        return bool(fit.runs and gain > _LEAST_GAIN and (excess < -2 * noise or gain > np.log(2)))
+        return fit.runs and (excess < -max(2 * noise, _STATE_PRICE) or excess < -0.5)
+
+
+def _mean_square(errors: np.ndarray) -> float:
+    """The geometric mean over the outputs. Infinite for a run that diverged."""
+    with np.errstate(all="ignore"):
+        value = np.exp(np.log(np.mean(errors**2, axis=0)).mean())
+    return float(value) if np.isfinite(value) else np.inf

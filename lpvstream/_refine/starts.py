@@ -10,7 +10,7 @@ from .optimise import Fit, damped_step
 from .problem import Problem
 
 _SHRINKAGE = (0.999, 0.99, 0.95, 0.85, 0.7, 0.5, 0.25, 0.0)
-_NEW_POLES = (-0.5, 0.3, 0.8, 0.96, 0.992, 0.999)
+_NEW_POLES = (-0.5, 0.3, 0.8, 0.96, 0.992, 0.9985)
 
 
 def with_least_offsets(system: System, offsets: str) -> System:
@@ -54,6 +54,8 @@ def grown(fit: Fit) -> Fit:
     drive = np.random.default_rng(n).normal(size=theta.shape[2])
     trials = []
     for pole in _NEW_POLES:
+        if trials and pole > np.exp(-1 / (fit.problem.slowest or np.inf)):
+            break
         system = System(theta.copy(), n + 1)
         mask = fit.structure.mask(system)
         system.theta[0, n, n + 1 :] = (drive * mask[0, n])[n + 1 :] * np.sqrt(1 - pole**2)

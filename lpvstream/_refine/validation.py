@@ -39,11 +39,15 @@ class Split:
         spared = held_out & (samples.age >= np.repeat(np.minimum(lengths // 2, _LEAD_IN), lengths))
         return spared if spared.sum() >= 4 else held_out
 
-    def training(self, criterion: str) -> Problem:
-        return Problem(self.samples, criterion, self.samples.weights * ~self.held_out)
+    def training(self, criterion: str, slowest: float | None = None) -> Problem:
+        return Problem(self.samples, criterion, self._training_weights, slowest)
 
-    def whole(self, criterion: str) -> Problem:
-        return Problem(self.samples, criterion, self.samples.weights)
+    def whole(self, criterion: str, slowest: float | None = None) -> Problem:
+        return Problem(self.samples, criterion, self.samples.weights, slowest)
+
+    @cached_property
+    def _training_weights(self) -> np.ndarray:
+        return self.samples.weights * ~self.held_out
 
     def errors(self, fit: Fit, criterion: str) -> np.ndarray:
         """The held-out prediction or simulation errors, from the fit's initial states."""
@@ -62,7 +66,9 @@ def with_gain(fit: Fit, gain: Structure, start: np.ndarray | None, steps: int) -
     gain: holds the terms of K. start: an earlier K, in the same state basis.
     """
     structure = replace(fit.structure, terms=fit.structure.terms | gain.terms_of("K"))
-    problem, system = replace(fit.problem, criterion="prediction"), fit.system.copy()
+    # The predictor may be as slow as the plant, but it must not turn unstable at rare operating points.
+    slowest = fit.problem.slowest and 2 * fit.problem.slowest
+    problem, system = replace(fit.problem, criterion="prediction", slowest=slowest), fit.system.copy()
     only = Structure(gain.terms_of("K"), "none").mask(system)
     trial = Fit(problem, system, structure, fit.initial)
     if start is not None:

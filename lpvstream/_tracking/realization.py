@@ -118,7 +118,7 @@ class _Realization:
         structure = Structure(terms, model.structure["offsets"] if self.data.keeps_origin else "varying")
         if criterion == "simulation":
             structure = without_gain(structure)
-        return Fit.start(self.split.training(criterion), system, structure)
+        return Fit.start(self.split.training(criterion, model.structure["slowest"]), system, structure)
 
     def _candidate(self, model: Model | None, current: Fit | None) -> tuple[Candidate, Origin]:
         if not self.searching and model and current:
