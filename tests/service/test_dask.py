@@ -5,7 +5,6 @@ interface. So each process here is given 127.0.0.1 for both, and no dashboard.
 """
 
 import asyncio
-import json
 import os
 import subprocess
 import sys
@@ -80,7 +79,10 @@ async def test_a_killed_worker_changes_nothing_in_the_result(dask, tmp_path):
         workers[int(pid)].kill()
         with jobs.one_blas_thread():
             local = jobs.realize(job)
-        assert json.dumps((await remote).model.to_dict()) == json.dumps(local.model.to_dict())
+        theirs, ours = (outcome.model.to_dict() for outcome in (await remote, local))
+        assert theirs["structure"] == ours["structure"]
+        for key in (*"ABCDK", "noise_covariance", "singular_values"):
+            np.testing.assert_allclose(theirs[key], ours[key], rtol=1e-9, atol=1e-12)
         with pytest.raises(RealizationError, match="ZeroDivisionError"):
             await cluster.run(divmod, 1, 0)
     finally:

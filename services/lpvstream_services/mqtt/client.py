@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import socket
-import ssl
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
@@ -76,16 +75,10 @@ class ManualClient(Client):
 
     def deliver_to(self, receive: Callable[[paho.MQTTMessage], None]) -> None:
         """Call before connecting: a persistent session delivers at once."""
-
-        def on_message(_client: Any, _userdata: Any, message: paho.MQTTMessage) -> None:
-            self._received += 1
-            receive(message)
-
-        self._received = 0
         self._reading = True
         self._client.manual_ack_set(True)
         self._client.max_inflight_messages_set(100)
-        self._client.on_message = on_message
+        self._client.on_message = lambda _client, _userdata, message: receive(message)
 
     def acknowledge(self, mids: list[int]) -> None:
         """Send the PUBACKs in one write. paho's `ack` makes a system call, and wakes the broker, for each."""
@@ -126,12 +119,12 @@ class ManualClient(Client):
     def _read(self) -> None:
         """Read a burst of packets, where aiomqtt spends a turn of the event loop on each."""
         for _ in range(_READ_BURST):
-            if not self._reading:
+            if not self._reading or self._client.socket() is None:
                 return
-            before = self._received
-            self._client.loop_read()
-            sock = self._client.socket()
-            if self._received == before and not (isinstance(sock, ssl.SSLSocket) and sock.pending()):
+            result = self._client._packet_read()  # `loop_read` may take many, past a pause
+            if result > 0:
+                self._client._loop_rc_handle(result)
+            if result != paho.MQTT_ERR_SUCCESS:
                 return
         self._loop.call_soon(self._guarded, self._read)  # TLS may hold bytes that the selector cannot see
 
