@@ -44,7 +44,7 @@ def covered(name: str, options: dict[str, Any], rng: np.random.Generator) -> tup
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="records per case (default: %(default)s)")
+    parser.add_argument("--runs", type=int, default=100, help="records per case (default: %(default)s)")
     runs = parser.parse_args().runs
     threadpool_limits(1, "blas")
     warnings.simplefilter("error")

@@ -47,6 +47,12 @@ def in_pieces(rng):
     return u, y, p
 
 
+def closed_loop(rng):
+    reference, p, noise = rng.uniform(-1, 1, (3, 1000, 1))
+    y = respond(INNOVATIONS, reference, p, 0.2 * noise, gain=0.5)
+    return reference - 0.5 * y, y, p
+
+
 def coloured(rng, plant=OUTPUT_ERROR):
     u, p, noise = rng.uniform(-1, 1, (3, 2000, 1))
     p = None if plant.signals.self_scheduled else p
@@ -71,6 +77,7 @@ def deviations(bands, plant):
     [
         (INNOVATIONS, white, "prediction", "information"),
         (INNOVATIONS, in_pieces, "prediction", "information"),
+        (INNOVATIONS, closed_loop, "prediction", "information"),
         (OUTPUT_ERROR, coloured, "simulation", "blocks"),
         (OUTPUT_ERROR, coloured, "prediction", "blocks"),  # with K = 0 the errors stay coloured
         (SELF_SCHEDULED, lambda rng: coloured(rng, SELF_SCHEDULED), "simulation", "blocks"),
