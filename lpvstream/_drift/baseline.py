@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Scaling, System
-from .._model import Model
+from .._core import Scaling
 
 NOISE_FLOOR = 1e-8  # of an output's variance, so that noise-free data does not make rounding a fault
+_NOISE_WANDER = 0.03  # of a healthy plant's log noise variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +17,14 @@ class Baseline:
     """Everything is in the standard units of (centre, scale).
 
     A change of the plant is a vector of k + n_y coordinates: k combinations of the P tested parameters,
-    and the log of each output's noise variance. They are scaled so that the reference's own estimation
-    error has unit covariance.
+    and the log of each output's noise variance. They are scaled so that the reference's own error, which
+    includes a tolerance for wander, has unit covariance.
     """
 
     block: int  # samples per test
     centre: np.ndarray
     scale: np.ndarray
+    theta: np.ndarray  # the predictor, as in System
     basis: np.ndarray  # (P, k)
     shift: np.ndarray  # (k,): the reference's distance from the best predictor of its own window
     faults: np.ndarray  # (faults, k): the named faults, per unit of size
@@ -31,7 +32,6 @@ class Baseline:
     covariance: np.ndarray  # (n_y, n_y), of the residuals
     noise_level: np.ndarray  # (n_y,): a healthy block's mean log variance
     samples: int
-    state_map: np.ndarray  # (n, n + 1): takes [x; 1] to a state with zero mean and unit covariance
     settle: int  # samples until the predictor has forgotten a wrong state
     activity: np.ndarray  # each input's usual standard deviation within a block
     patience: int  # the most blocks in a row with still inputs
@@ -43,16 +43,11 @@ class Baseline:
     @property
     def noise_unit(self) -> float:
         """The change of log variance that one unit of a noise coordinate stands for."""
-        return float(np.sqrt(2 / self.samples))
+        return float(np.sqrt(2 / self.samples + _NOISE_WANDER**2))
 
     @cached_property
     def scaling(self) -> Scaling:
         return Scaling(self.centre, self.scale)
-
-    def standard_system(self, model: Model) -> System:
-        return self.scaling.to_standard(model._system).transformed(
-            self.state_map[:, :-1], self.state_map[:, -1]
-        )
 
     @cached_property
     def colouring(self) -> np.ndarray:

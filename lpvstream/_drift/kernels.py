@@ -100,26 +100,32 @@ def scatter_after_fit(series: np.ndarray, usable: np.ndarray, whitening: np.ndar
 def chi_squares(
     score: np.ndarray, information: np.ndarray, k: int, directions: np.ndarray, statistics: np.ndarray
 ) -> float:
-    """Test z ~ N(0, I + I I), in coordinates where the reference's own information is the identity.
+    """Test z ~ N(0, I + I I), in coordinates where the reference's own error has unit covariance.
 
-    statistics[0] = z' (I + I I)^-1 z = z' I^-1 z - z' (I + 1)^-1 z over the first k coordinates, whose
-    degrees of freedom are returned. statistics[1 + j] = (c' z)^2 / (c' I c + |I c|^2) for c = directions[j].
+    statistics[0] = z' (I + I I)^-1 z = z' I^-1 z - z' Q z, with Q = (1 + I)^-1, over the first k coordinates.
+    Its degrees of freedom are returned. statistics[1 + j] = (c' Q z)^2 / c' (1 - Q) c is the part of it
+    that a change along c = directions[j] explains.
     """
     size = len(score)
-    alone, shifted = _cholesky(information, score, k, _NO_INFORMATION), _cholesky(information, score, k, 1.0)
+    alone, shifted = (
+        _cholesky(information, score, k, _NO_INFORMATION),
+        _cholesky(information, score, size, 1.0),
+    )
     whole, freedom = 0.0, 0.0
     for j in range(k):
-        whole += alone[k, j] ** 2 - shifted[k, j] ** 2
+        whole += alone[k, j] ** 2 - shifted[size, j] ** 2
         freedom += 1 - (_RIDGE * information[j, j] + _NO_INFORMATION) / alone[j, j] ** 2
     statistics[0] = max(whole, 0.0)
+    solved = np.empty(size)
     for j in range(len(directions)):
         along, variance = 0.0, 0.0
         for i in range(size):
-            image = 0.0
-            for q in range(size):
-                image += information[i, q] * directions[j, q]
-            along += directions[j, i] * score[i]
-            variance += image * (directions[j, i] + image) + _NO_INFORMATION * directions[j, i] ** 2
+            total = directions[j, i]
+            for q in range(i):
+                total -= shifted[i, q] * solved[q]
+            solved[i] = total / shifted[i, i]
+            along += solved[i] * shifted[size, i]
+            variance += (1 + _NO_INFORMATION) * directions[j, i] ** 2 - solved[i] ** 2
         statistics[1 + j] = along * along / variance if variance > 0 else 0.0
     return max(freedom, 1.0)
 

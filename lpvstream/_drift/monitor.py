@@ -94,7 +94,7 @@ class Monitor:
 
     def _examine(self, times: np.ndarray, rows: np.ndarray, end: int) -> Evidence:
         evidence = self._probe.examine(rows)
-        self._horizon.blocks.append(Block(evidence, float(times[0]), float(times[-1]), end))
+        self._horizon.append(Block(evidence, float(times[0]), float(times[-1]), end))
         return evidence
 
     def _calibrate(self, evidence: Evidence) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
+from .._core import System
 from .._core.program import assemble
 from .._core.recursion import advance
 from .._model import Model
@@ -54,7 +55,7 @@ class _Run(NamedTuple):
 class Probe:
     def __init__(self, model: Model, baseline: Baseline) -> None:
         self._model, self._baseline = model, baseline
-        system = baseline.standard_system(model)
+        system = System(baseline.theta, model.order)
         self._theta, self._free = system.theta, np.ascontiguousarray(np.argwhere(tested_parameters(system)))
         self._program = assemble(model.signals, baseline.scaling)
         self._nu, self._ny, n_p = model.signals.sizes
@@ -167,7 +168,7 @@ class Probe:
         # The noise is what remains once the block's own gains and offsets are fitted.
         white_scatter = scatter_after_fit(run.effects, usable, baseline.whitening) / (count - fitted)
         scatter = baseline.colouring @ white_scatter @ baseline.colouring.T + self._floor
-        share = count / baseline.samples
+        share = count / 2 * baseline.noise_unit**2
         score[k:] = share / baseline.noise_unit * (np.log(scatter.diagonal()) - baseline.noise_level)
         information[self._noise_places, self._noise_places] = share
 

@@ -15,12 +15,14 @@ from .._errors import DataError
 from .._model import Model
 from .baseline import NOISE_FLOOR, Baseline
 from .faults import fault_directions, noise_parameters, silent_directions, tested_parameters
+from .predictor import prepare
 from .probe import Probe, activity, is_still
 
 _MOST_COORDINATES = 128  # a test costs their cube
 _MOST_PASSES = 4
 _IDENTIFIABLE = 1e-8  # of the largest eigenvalue of the equilibrated information
-_SETTLED = 0.1  # in standard deviations of the noise
+_TOLERANCE = 0.001  # of a gain, and of an offset in standard deviations of its channel
+_DYNAMICS_TOLERANCE = 0.003  # the change of gain that would move the predictions as much
 _SPIKE = 30.0  # in widths of the central 98% of a column
 
 
@@ -33,9 +35,9 @@ def survey(model: Model, rows: np.ndarray, block: int) -> Baseline:
                 baseline, converged = _improved(model, rows, baseline)
                 if converged:
                     break
+            return _tolerant(baseline, len(model.inputs))
     except np.linalg.LinAlgError:
         raise DataError("the model's predictions on its own window are not finite.") from None
-    return baseline
 
 
 def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
@@ -46,9 +48,9 @@ def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
     y_scale = model.signals.split(scaling.scale)[1]
     covariance = model.noise_covariance / np.outer(y_scale, y_scale) + NOISE_FLOOR * np.eye(len(y_scale))
 
-    state_map = _state_map(system, samples)
-    system = system.transformed(state_map[:, :-1], state_map[:, -1])
-    basis, faults, colour = _coordinates(system, scaling)
+    predictor = prepare(system, samples, covariance, block)
+    system = predictor.system
+    basis, faults, colour = _coordinates(system, samples)
     spreads = [
         activity(model, samples.rows[t : t + block]) for t in range(0, len(samples) - block + 1, block)
     ]
@@ -62,11 +64,11 @@ def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
         shift=np.zeros(basis.shape[1]),
         faults=faults,
         colour=colour,
-        covariance=covariance,
+        covariance=predictor.covariance,
         noise_level=np.zeros(len(y_scale)),
         samples=len(samples),
-        state_map=state_map,
-        settle=_settling(system, samples, covariance),
+        theta=system.theta,
+        settle=predictor.settle,
         activity=usual,
         patience=max(still_runs, default=0),
     )
@@ -85,13 +87,13 @@ def _without_spikes(samples: Samples, block: int) -> Samples:
     return samples
 
 
-def _coordinates(system: System, scaling: Scaling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _coordinates(system: System, samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A basis of the changes to watch, and the named faults and the changes of K in terms of it.
 
     A large model gets its named faults exactly, and its parameters in sums.
     """
     tested = tested_parameters(system)
-    faults, is_colour = fault_directions(system, scaling)[:, tested], noise_parameters(system)[tested]
+    faults, is_colour = fault_directions(system, samples)[:, tested], noise_parameters(system)[tested]
     if len(is_colour) - system.order * (system.order + 1) <= _MOST_COORDINATES:
         basis = null_space(silent_directions(system)[:, tested])
         return basis, faults @ basis, basis[is_colour].T
@@ -104,31 +106,6 @@ def _coordinates(system: System, scaling: Scaling) -> tuple[np.ndarray, np.ndarr
     basis = np.hstack([np.eye(_MOST_COORDINATES)[sums], faults.T / lengths])
     unit = np.eye(basis.shape[1])
     return basis, lengths[:, None] * unit[_MOST_COORDINATES:], unit[:, :colour_sums]
-
-
-def _state_map(system: System, samples: Samples) -> np.ndarray:
-    """With a standardised state, nothing that follows depends on the model's choice of basis."""
-    states = np.empty((len(samples), system.order))
-    samples.run(system, states=states)
-    states = states[len(states) // 8 :]  # after the start from zero
-    if not (np.abs(states) < 1e100).all():
-        raise np.linalg.LinAlgError
-    mean, spread = states.mean(axis=0), states.std(axis=0)
-    spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
-    standard = (states - mean) / spread
-    correlation = standard.T @ standard / len(states) + 1e-6 * np.eye(system.order)
-    T = np.linalg.inv(np.linalg.cholesky(correlation)) / spread
-    return np.column_stack([T, -T @ mean])
-
-
-def _settling(system: System, samples: Samples, covariance: np.ndarray) -> int:
-    """How long the predictor takes to forget that it was started from the mean state."""
-    length = len(samples) // 8
-    restarted = replace(samples, bounds=np.append(length * np.arange(8), len(samples)))
-    errors = restarted.run(system) - samples.run(system)
-    white = errors[length : 8 * length] @ np.linalg.inv(np.linalg.cholesky(covariance)).T
-    unsettled = np.sqrt(np.mean(white.reshape(7, length, -1) ** 2, axis=(0, 2))) > _SETTLED
-    return 1 + int(np.flatnonzero(unsettled).max(initial=0))
 
 
 def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, bool]:
@@ -149,18 +126,40 @@ def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, 
     step = to_old.T @ score[:k]
     # Residuals are smaller on the fitted samples than they will be on new ones.
     optimism = 2 * len(step) / (count * ny)
+    new = _in_new_coordinates(old, to_old, to_new)
     new = replace(
-        old,
-        basis=old.basis @ to_old,
-        shift=to_new @ old.shift + step,
-        faults=old.faults @ to_new.T,
-        colour=to_new @ old.colour,
+        new,
+        shift=new.shift + step,
         covariance=scatter / count,
         noise_level=old.noise_level + old.noise_unit * score[k:] / information.diagonal()[k:] + optimism,
         samples=count,
     )
     variance_ratios = np.linalg.eigvalsh(old.whitening @ new.covariance @ old.whitening.T)
     return new, bool(np.abs(variance_ratios - 1).max() < 0.02 and step @ step < 0.005 * count * ny)
+
+
+def _tolerant(old: Baseline, n_inputs: int) -> Baseline:
+    """Add to the reference's error the wander that every real plant and instrument has.
+
+    Without it, a plant with little noise raises alarms for changes that matter to no one.
+    """
+    channels = len(old.faults) // 3
+    sizes = np.append(np.roll(old.scale[:channels], -n_inputs), np.ones(channels))
+    wander = _TOLERANCE * sizes[:, None] * old.distinct_faults
+    elsewhere = _DYNAMICS_TOLERANCE**2 * np.sum(old.distinct_faults[channels + n_inputs :] ** 2) / old.k
+    others = null_space(wander / (np.linalg.norm(wander, axis=1, keepdims=True) + 1e-200), rcond=1e-6)
+    to_old = np.linalg.cholesky(np.eye(old.k) + wander.T @ wander + elsewhere * others @ others.T)
+    return _in_new_coordinates(old, to_old, np.linalg.inv(to_old))
+
+
+def _in_new_coordinates(old: Baseline, to_old: np.ndarray, to_new: np.ndarray) -> Baseline:
+    return replace(
+        old,
+        basis=old.basis @ to_old,
+        shift=to_new @ old.shift,
+        faults=old.faults @ to_new.T,
+        colour=to_new @ old.colour,
+    )
 
 
 def _unit_information(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

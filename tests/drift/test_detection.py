@@ -1,10 +1,13 @@
 """Changes of known plants are found in time, named, sized and dated."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from lpvstream._signals import Signals
+from lpvstream_services.simulated import known_plant
 from support.drifting import Run, entries, first_input_times, first_pole_moved, watch
 
 CHANGE, END = 22_130, 28_000  # in mid-block
@@ -120,10 +123,27 @@ def test_a_slow_ramp():
     assert [reports[-1][key] for key in ("state", "cause", "channel")] == ["alarm", "gain", "u1"]
 
 
-def test_noise_free_data_shows_a_tiny_change():
+def test_noise_free_data_shows_one_percent_and_tolerates_one_per_mille():
     run = Run("twin", END, seed=12, snr_db=np.inf)
-    report = found(run, run.rows(first_input_times(1.001), CHANGE), within=750)
-    assert report["size"] == pytest.approx(0.001, rel=0.05)
+    report = found(run, run.rows(first_input_times(1.01), CHANGE), within=750)
+    assert report["size"] == pytest.approx(0.01, rel=0.05)
+    assert not entries(watch(run.truth, run.rows(first_input_times(1.001), CHANGE)))
+
+
+@pytest.mark.parametrize(("gain", "offset", "cause"), [(0, 0.05, "offset"), (-0.05, 0, "gain")])
+def test_a_faulty_sensor_that_also_feeds_the_scheduling(gain, offset, cause):
+    plant = known_plant([(-3, 3), (0, 9)], A=[[[0.6]], [[0.1]], [[-0.1]]], B=[[[1]]], C=[[[1]]], K=[[[0.6]]])
+    signals = Signals(["u"], ["y"], ["y[-1]", "y[-1]**2"])
+    plant = replace(plant, signals=signals, noise_covariance=np.array([[1e-4]]))
+    rng = np.random.default_rng(0)
+    table, x, y = np.zeros((END, 2)), 0.0, 0.0
+    for t, (u, e) in enumerate(zip(rng.uniform(-1, 1, END), 0.01 * rng.normal(size=END), strict=True)):
+        x, y = (0.6 + 0.1 * y - 0.1 * y * y) * x + u + 0.6 * e, x + e
+        table[t] = u, y
+    table[CHANGE:, 1] = (1 + gain) * table[CHANGE:, 1] + offset
+    report = watch(plant, signals.rows(table))[-1]
+    assert (report["state"], report["cause"], report["channel"]) == ("alarm", cause, "y")
+    assert report["size"] == pytest.approx(gain + offset, rel=0.15)
 
 
 def test_a_short_window():

@@ -45,21 +45,23 @@ def test_the_statistics_are_the_quadratic_forms(rank):
     score, information, directions = J.T @ rng.normal(size=rank), J.T @ J, rng.normal(size=(3, 8))
     covariance, statistics = information + information @ information, np.empty(4)
     freedom = chi_squares(score, information, 8, directions, statistics)
-    singles = [(c @ score) ** 2 / (c @ covariance @ c) for c in directions]
-    np.testing.assert_allclose(statistics, [score @ np.linalg.pinv(covariance) @ score, *singles], rtol=1e-3)
+    inverse = np.linalg.pinv(covariance, rtol=1e-10)
+    singles = [(m @ inverse @ score) ** 2 / (m @ inverse @ m) for m in directions @ information]
+    np.testing.assert_allclose(statistics, [score @ inverse @ score, *singles], rtol=1e-3)
     assert rank - 0.01 < freedom <= 8
 
 
 def test_healthy_statistics_have_their_chi_square_means_despite_the_references_own_error():
     levels = []
-    for seed in range(40):
-        run = Run("twin", 6_000, seed)
+    for seed in range(150):
+        run = Run("flap", 6_000, seed)
         rows = run.rows()
         baseline = survey(run.truth, rows[:2_000], 250)
         probe, horizon = Probe(run.truth, baseline), Horizon(baseline)
-        horizon.blocks.extend(Block(probe.examine(block), 0, 0, 0) for block in np.split(rows[2_000:], 16))
+        for block in np.split(rows[2_000:], 16):
+            horizon.append(Block(probe.examine(block), 0, 0, 0))
         (span,) = horizon.spans([16])
-        levels.append([span.statistics[0] / span.freedom, span.statistics[1:].mean()])
+        levels.append([span.statistics[0] / span.freedom, span.statistics[1:-1].mean()])
     whole, single = np.mean(levels, axis=0)
     assert whole == pytest.approx(1, abs=0.1)
     assert single == pytest.approx(1, abs=0.25)
@@ -138,3 +140,11 @@ def test_a_spike_does_not_ring_on_in_a_slow_predictor():
     reports = watch(plant, rows)
     assert not entries(reports)
     assert reports[-1]["tested"] == 250
+
+
+def test_a_reference_without_feedback_gets_a_gain_that_recovers_from_gaps():
+    plant = random_plant(1, 1, 1, 0, pole=0.999)
+    plant = replace(plant, _system=System(np.abs(plant._system.theta), 1))
+    rows = record(plant, 10_000)
+    rows[:, 1] += np.random.default_rng(2).normal(size=10_000).cumsum()
+    assert survey(plant, rows, 250).settle < 50
