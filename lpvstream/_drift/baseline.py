@@ -33,7 +33,7 @@ class Baseline:
     noise_level: np.ndarray  # (n_y,): a healthy block's mean log variance
     samples: int
     settle: int  # samples until the predictor has forgotten a wrong state
-    activity: np.ndarray  # each input's usual standard deviation within a block
+    activity: np.ndarray  # each input's and output's usual standard deviation within a block
     patience: int  # the most blocks in a row with still inputs
 
     @property

@@ -20,6 +20,7 @@ from .baseline import Baseline
 from .diagnosis import Change, Diagnosis, onset_time
 from .horizon import Block, Horizon
 from .probe import Evidence, Probe
+from .region import Region
 from .survey import survey
 from .thresholds import HORIZONS, Thresholds
 
@@ -54,7 +55,8 @@ class _Status:
 class Monitor:
     def __init__(self, model: Model, baseline: Baseline, status: _Status, false_alarm_interval: int) -> None:
         self.baseline, self._status, self._version = baseline, status, model.version
-        self._probe = Probe(model, baseline)
+        self._probe, self._region = Probe(model, baseline), Region(model, baseline)
+        self._probe.confine(self._region.trusted)
         self._horizon = Horizon(baseline)
         self._thresholds = Thresholds(
             len(baseline.single_tests), len(model.outputs), baseline.block, false_alarm_interval
@@ -84,12 +86,11 @@ class Monitor:
             report.update(statistic=self._step(evidence), threshold=1.0)
         if change := self._change:
             report.update(cause=change.cause, channel=change.channel, size=change.size, onset=status.onset)
-        report.update(
-            state=status.state,
-            out_of_range=evidence.out_of_range,
-            tested=evidence.samples,
-            reference=self._version,
-        )
+        report.update(state=status.state, tested=evidence.samples, reference=self._version)
+        report["out_of_range"] = self._region.out_of_range(rows)
+        if report["out_of_range"] and status.state == "ok":
+            self._region.try_out(rows, lambda horizon: self._statistic(horizon) < _RELEASE)
+            self._probe.confine(self._region.trusted)
         return report
 
     def _examine(self, times: np.ndarray, rows: np.ndarray, end: int) -> Evidence:
@@ -106,12 +107,12 @@ class Monitor:
             thresholds.calibrate()
             status.state = "ok"
 
-    def _statistic(self) -> float:
+    def _statistic(self, horizon: Horizon) -> float:
         """The largest ratio of a test to its threshold."""
         thresholds = self._thresholds
         return max(
             float((span.statistics / (thresholds.textbook(span.freedom) * inflation)).max())
-            for span, inflation in zip(self._horizon.spans(HORIZONS), thresholds.inflation, strict=True)
+            for span, inflation in zip(horizon.spans(HORIZONS), thresholds.inflation, strict=True)
         )
 
     def _step(self, evidence: Evidence) -> float:
@@ -121,7 +122,7 @@ class Monitor:
         refuted = status.doubt > _REFUTED and status.doubted_blocks >= least
         if refuted:
             self._forget_change()
-        statistic = self._statistic()
+        statistic = self._statistic(self._horizon)
         crossed = statistic > 1 and evidence.samples > 0
 
         faded = status.state == "warning" and (statistic < _RELEASE or not evidence.samples)
@@ -180,6 +181,7 @@ class Monitor:
             "status": asdict(self._status),
             "change": self._change and vars(self._change),
             "calibration": self._thresholds.state(),
+            "trusted": self._region.trusted.tolist(),
             "held": len(self._horizon.blocks),
         }
 
@@ -195,6 +197,8 @@ class Monitor:
         """blocks: what `test` was last given, oldest first, as far as it is still known."""
         monitor = cls(model, Baseline.from_dict(baseline), _Status(**state["status"]), false_alarm_interval)
         monitor._change = state["change"] and Change(**state["change"])
+        monitor._region.trusted = np.array(state["trusted"])
+        monitor._probe.confine(monitor._region.trusted)
         monitor._thresholds.restore(state["calibration"])
         if monitor._status.state != "calibrating":
             monitor._thresholds.calibrate()

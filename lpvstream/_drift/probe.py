@@ -13,10 +13,8 @@ from .baseline import NOISE_FLOOR, Baseline
 from .faults import tested_parameters
 from .kernels import mask_after, scatter_after_fit, weighted_gram
 
-_RANGE_MARGIN = 0.05  # of the range's width, on either side
-_REPORTED_SHARE = 0.05  # of a block's samples, out of range
 _STILL = 0.1  # of an input's usual standard deviation
-_OUTLIER, _SPIKE = 6.0, 30.0  # in standard deviations
+_UNEXPLAINED, _OUTLIER, _SPIKE = 1.5, 6.0, 30.0  # in standard deviations
 _OUTLIER_TAIL = 16
 _LARGEST_VALUE = 1e30  # in standard units: products of several such values stay finite
 
@@ -28,19 +26,20 @@ class Evidence(NamedTuple):
     information: np.ndarray
     samples: int  # that were fit to be tested
     scatter: np.ndarray  # their residuals' covariance
-    out_of_range: list[str]
 
 
 def activity(model: Model, rows: np.ndarray) -> np.ndarray:
-    """The standard deviation of each input or, in a plant that has none, of each output."""
-    moving = rows[:, : len(model.inputs) or len(model.outputs)]
+    """The standard deviation of each input and output."""
+    moving = rows[:, : len(model.inputs) + len(model.outputs)]
     moving = moving - moving[0]
     mean = np.ones(len(moving)) @ moving / len(moving)
     return np.sqrt(np.maximum(np.einsum("ti,ti->i", moving, moving) / len(moving) - mean**2, 0))
 
 
-def is_still(spread: np.ndarray, usual: np.ndarray) -> bool:
-    return bool(usual.any() and (spread <= _STILL * usual).all())
+def is_still(model: Model, spread: np.ndarray, usual: np.ndarray) -> bool:
+    """Of the inputs or, in a plant that has none, of the outputs."""
+    drivers = slice(len(model.inputs) or None)
+    return bool(usual[drivers].any() and (spread[drivers] <= _STILL * usual[drivers]).all())
 
 
 class _Run(NamedTuple):
@@ -60,11 +59,7 @@ class Probe:
         self._program = assemble(model.signals, baseline.scaling)
         self._nu, self._ny, n_p = model.signals.sizes
         self._p = slice(self._nu + self._ny, self._nu + self._ny + n_p)
-        low, high = np.reshape(model.scheduling_range, (n_p, 2)).T
-        margin = _RANGE_MARGIN * (high - low) + 1e-9 * np.abs(high)
-        self._low, self._high = np.outer([-1, 1], np.full(model.signals.width, _LARGEST_VALUE))
-        centre, scale = baseline.centre[self._p], baseline.scale[self._p]
-        self._low[self._p], self._high[self._p] = (np.array([low - margin, high + margin]) - centre) / scale
+        self._limits = np.outer([-1, 1], np.full(model.signals.width, _LARGEST_VALUE))
         # The spare column of the sensitivities later takes the residuals, so one product gives z and I.
         self._basis = block_diag(baseline.basis, 1.0)
         self._effects = self._basis[:, :-1] @ np.column_stack([baseline.distinct_faults.T, -baseline.shift])
@@ -80,6 +75,10 @@ class Probe:
         self._S = np.zeros((len(self._x), len(self._free) + 1))
         self._wait = self._baseline.settle
 
+    def confine(self, limits: np.ndarray) -> None:
+        """Test only where the scheduling is within (2, n_p): low and high, in the user's units."""
+        self._limits[:, self._p] = (limits - self._baseline.centre[self._p]) / self._baseline.scale[self._p]
+
     def examine(self, rows: np.ndarray) -> Evidence:
         """The next block, as rows in the user's units.
 
@@ -88,7 +87,7 @@ class Probe:
         """
         with np.errstate(all="ignore"):
             rows = self._baseline.scaling.apply(rows)
-            inside = (rows >= self._low) & (rows <= self._high)
+            inside = (rows >= self._limits[0]) & (rows <= self._limits[1])
             kept = np.ones(len(rows), bool) if inside.all() else inside.all(axis=1)
             run = self._without_spike(rows, self._run(rows, kept))
             self._x, self._S = run.x, run.S
@@ -97,14 +96,9 @@ class Probe:
             else:
                 usable = np.zeros(len(run.energy), bool)
                 self._restart()
-            if self._is_idle(rows if kept.all() else rows[kept]):
+            if self._is_idle(rows if kept.all() else rows[kept], run.energy):
                 usable[:] = False
-        return self._condense(run, usable, [] if kept.all() else self._out_of_range(rows, inside))
-
-    def _out_of_range(self, rows: np.ndarray, inside: np.ndarray) -> list[str]:
-        counts = (~inside & ~np.isnan(rows))[:, self._p].sum(axis=0)
-        least = _REPORTED_SHARE * self._baseline.block
-        return [text for text, count in zip(self._model.scheduling, counts, strict=True) if count > least]
+        return self._condense(run, usable)
 
     def _run(self, rows: np.ndarray, kept: np.ndarray) -> _Run:
         """The predictor steps over the other rows, as its last state is the best guess after a gap."""
@@ -145,24 +139,27 @@ class Probe:
             mask_after(outliers, 0, min(settle, _OUTLIER_TAIL) + 1, usable)
         return usable
 
-    def _is_idle(self, rows: np.ndarray) -> bool:
+    def _is_idle(self, rows: np.ndarray, energy: np.ndarray) -> bool:
         """Whether the inputs have been still for longer than ever in the reference, or all is frozen."""
         if not len(rows):
             return True
-        if not is_still(activity(self._model, rows), self._baseline.activity):
+        spread, usual = activity(self._model, rows), self._baseline.activity
+        if not is_still(self._model, spread, usual):
             self._still_blocks = 0
             return False
         self._still_blocks += 1
+        if (spread > usual / 2)[self._nu :].any() and np.median(energy) > _UNEXPLAINED**2:
+            return False  # the plant works on, so it is the inputs' sensors that stand still
         frozen = not np.ptp(rows[:, self._nu : self._nu + self._ny], axis=0).any()
         return frozen or self._still_blocks > self._baseline.patience
 
-    def _condense(self, run: _Run, usable: np.ndarray, out_of_range: list[str]) -> Evidence:
+    def _condense(self, run: _Run, usable: np.ndarray) -> Evidence:
         """Overwrites the arrays of `run`."""
         baseline, ny, k = self._baseline, self._ny, self._baseline.k
         score, information = np.zeros(k + ny), np.zeros((k + ny, k + ny))
         count, fitted = int(np.count_nonzero(usable)), len(baseline.distinct_faults) / ny
         if count < max(baseline.block // 10, 8 + fitted):
-            return Evidence(score, information, 0, np.zeros((ny, ny)), out_of_range)
+            return Evidence(score, information, 0, np.zeros((ny, ny)))
         run.sensitivities[:, :, -1] = run.effects[:, :, -1]
 
         # The noise is what remains once the block's own gains and offsets are fitted.
@@ -176,7 +173,7 @@ class Probe:
         if self._late_basis is not None:
             gram = self._late_basis.T @ gram @ self._late_basis
         score[:k], information[:k, :k] = gram[k, :k], gram[:k, :k]
-        return Evidence(score, information, count, scatter, out_of_range)
+        return Evidence(score, information, count, scatter)
 
     def _weight(self, white_scatter: np.ndarray) -> np.ndarray:
         """A loud block weighs less, so that more noise is not taken for other dynamics."""

@@ -17,6 +17,7 @@ from .baseline import NOISE_FLOOR, Baseline
 from .faults import fault_directions, noise_parameters, silent_directions, tested_parameters
 from .predictor import prepare
 from .probe import Probe, activity, is_still
+from .region import fitted_limits
 
 _MOST_COORDINATES = 128  # a test costs their cube
 _MOST_PASSES = 4
@@ -55,7 +56,9 @@ def _first_guess(model: Model, rows: np.ndarray, block: int) -> Baseline:
         activity(model, samples.rows[t : t + block]) for t in range(0, len(samples) - block + 1, block)
     ]
     usual = np.sqrt(np.mean(np.square(spreads), axis=0))
-    still_runs = [len(list(run)) for still, run in groupby(is_still(s, usual) for s in spreads) if still]
+    still_runs = [
+        len(list(run)) for still, run in groupby(is_still(model, s, usual) for s in spreads) if still
+    ]
     return Baseline(
         block=block,
         centre=scaling.centre,
@@ -111,6 +114,7 @@ def _coordinates(system: System, samples: Samples) -> tuple[np.ndarray, np.ndarr
 def _improved(model: Model, rows: np.ndarray, old: Baseline) -> tuple[Baseline, bool]:
     """One pass over the window, and whether another would change little."""
     k, ny, probe = old.k, len(old.covariance), Probe(model, old)
+    probe.confine(fitted_limits(model))
     score, information, scatter, count = np.zeros(k + ny), np.zeros((k + ny, k + ny)), np.zeros((ny, ny)), 0
     finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
     for block in np.split(rows, finite[old.block :: old.block]):

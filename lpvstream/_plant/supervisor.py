@@ -19,6 +19,7 @@ class Supervisor:
         self.notice: str | None = None
         self._monitor: Monitor | None = None
         self._healthy_from = 0  # a reference is fitted only to samples after this count
+        self._changed_at = 0  # the last word of the monitor that a rebaseline dropped
         self._snapshot: dict[str, Any] | None = None
         self._baseline: dict[str, Any] | None = None
         self._report: dict[str, Any] | None = None
@@ -28,7 +29,7 @@ class Supervisor:
     @property
     def changed_at(self) -> int:
         """The count of samples at the last abrupt change, or 0."""
-        return self._monitor.changed_at if self._monitor else 0
+        return self._monitor.changed_at if self._monitor else self._changed_at
 
     def wants_reference(self, accepted: int) -> bool:
         return self._monitor is None and accepted - self._healthy_from >= self._spec.window
@@ -57,7 +58,7 @@ class Supervisor:
 
     def rebaseline(self, accepted: int, time: float | None) -> list[Message]:
         """Drop the reference. The command often follows a repair, so no earlier sample enters the next."""
-        self._healthy_from = accepted
+        self._healthy_from, self._changed_at = accepted, self.changed_at
         self._monitor = self._snapshot = self._baseline = self._state = None
         self._report = calibrating_report(time)
         return [Message("drift", self._report)]
@@ -69,7 +70,12 @@ class Supervisor:
     def state(self) -> dict[str, Any]:
         if self._state is None:
             monitor = self._monitor.state() if self._monitor else None
-            self._state = {"healthy_from": self._healthy_from, "report": self._report, "monitor": monitor}
+            self._state = {
+                "healthy_from": self._healthy_from,
+                "changed_at": self._changed_at,
+                "report": self._report,
+                "monitor": monitor,
+            }
         return {"reference": self._snapshot, "baseline": self._baseline, "drift": self._state}
 
     def restore(self, state: dict[str, Any], feed: Feed, keep: bool) -> list[Piece]:
@@ -79,6 +85,7 @@ class Supervisor:
         """
         drift = state["drift"]
         self._healthy_from, self._report = drift["healthy_from"], drift["report"]
+        self._changed_at = drift["changed_at"]
         if not keep:
             self._report = self._report and calibrating_report(self._report["time"])
         if keep and drift["monitor"]:

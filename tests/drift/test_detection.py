@@ -114,6 +114,14 @@ def test_a_noisy_sensor_is_not_taken_for_dynamics():
     assert (report["cause"], report["channel"]) == ("noise", "y1")
 
 
+@pytest.mark.parametrize("column", [0, 1], ids=["input", "output"])
+def test_a_stuck_sensor_is_not_taken_for_an_idle_plant(column):
+    run = Run("flap", END, seed=14)
+    rows = run.rows()
+    rows[CHANGE:, column] = 0.1
+    assert found(run, rows, within=1_000)["onset"] == pytest.approx(CHANGE, abs=300)
+
+
 def test_a_slow_ramp():
     run = Run("twin", 80_000, seed=11)
     rows = run.rows()

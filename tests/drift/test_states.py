@@ -1,6 +1,7 @@
 """What must stay quiet, and when an alarm ends."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,6 +64,28 @@ def test_scheduling_out_of_range_is_reported_as_that_even_where_the_model_is_wro
     outside = [report for report in reports if CHANGE + 250 < report["time"] < 30_000]
     assert all((report["out_of_range"], report["tested"]) == (["p2"], 0) for report in outside)
     assert (reports[-1]["tested"], reports[-1]["out_of_range"]) == (250, [])
+
+
+def test_where_the_reference_proves_right_outside_its_range_faults_are_found_again():
+    run = Run("twin", 34_000, seed=12)
+    run.p[:CHANGE], run.p[CHANGE:] = run.p[:CHANGE] / 2 - 0.5, run.p[CHANGE:] / 2 + 0.5
+    reference = replace(run.truth, scheduling_range=np.array([[-1.0, 0.0], [-1.0, 0.0]]))
+    reports = watch(reference, run.rows(first_input_times(1.3), 31_000))
+    (alarm,) = entries(reports)
+    assert 31_000 < alarm["time"] < 32_000
+    assert [reports[-1][key] for key in ("cause", "out_of_range", "tested")] == ["gain", ["p1", "p2"], 250]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wild_data_gives_reports_and_never_an_error(seed):
+    run = Run(["twin", "flap"][seed % 2], 12_000, seed)
+    rows, rng = run.rows(), run.rng
+    for start in range(2_000 + 300 * seed, 12_000, 250):
+        part = rows[start : start + rng.integers(1, 600), rng.integers(rows.shape[1])]
+        value = rng.choice([0, 1, -1e3, 1e-12, 1e9, 1e25, 1e200, np.inf, np.nan])
+        with np.errstate(all="ignore"):
+            part[:] = value * (part if rng.random() < 0.5 else 1)
+    json.dumps(watch(run.truth, rows, window=2_000), allow_nan=False)
 
 
 @pytest.mark.parametrize("size", [2.0, 1e3, 1e12, 1e300])

@@ -167,6 +167,13 @@ def test_rebaseline_ends_the_alarm_and_learns_only_from_later_samples(faulty):
     assert driver.payloads("drift")[-1]["state"] == "ok"
 
 
+def test_a_prompt_rebaseline_still_lets_the_old_samples_go(faulty):
+    driver = Driver().feed(faulty, stop=CHANGE + 180)
+    assert (driver.payloads("drift")[-1]["state"], driver.pipeline.status()["filled"]) == ("alarm", 2_000)
+    driver.command()
+    assert driver.feed(faulty, CHANGE + 180, 7_900).pipeline.status()["filled"] <= 7_900 - CHANGE
+
+
 def test_the_trace_holds_the_newest_outputs_and_their_predictions(healthy):
     rows = healthy[:2_000].copy()
     rows[1_601] = np.nan
