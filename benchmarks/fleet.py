@@ -6,12 +6,14 @@ the publisher share the machine with the service.
 """
 
 import argparse
+import contextlib
 import time
 
 import numpy as np
 import psutil
 
 from benchmarks._service import REALIZE_EVERY, SETTLED, Twin, settled_service
+from lpvstream_services.store import database
 from tests.support.broker import wait_until
 
 RATE, ROWS = 100, 10  # samples per second, and per message
@@ -25,6 +27,16 @@ def cpu_seconds(processes):
 def megabytes(processes):
     """The proportional set size, which counts a shared library once."""
     return sum(process.memory_full_info().pss for process in processes) / 1e6
+
+
+def stored_megabytes(state_dir):
+    """The pages in use. The file itself keeps the size that it had when the windows were filled at once."""
+    with contextlib.closing(database.open_for_reading(state_dir / database.FILE_NAME)) as store:
+        size, pages, free = (
+            store.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_size", "page_count", "freelist_count")
+        )
+    return size * (pages - free) / 1e6
 
 
 def stream(source, twin, plants, sent, seconds):
@@ -61,10 +73,9 @@ def measure(count, seconds):
         main = [psutil.Process(service.process.pid)]
         workers = main[0].children()
         before = np.array([cpu_seconds(main), cpu_seconds(workers)])
-        realized = source.counts("realized")
         backlogs, ages = stream(source, twin, plants, sent, seconds)
         cores = (np.array([cpu_seconds(main), cpu_seconds(workers)]) - before) / seconds
-        progress = (source.counts("realized") - realized) / (seconds * RATE)
+        realizations = (np.diff(ages, axis=0) < 0).sum()
         wait_until(lambda: (source.counts("accepted") == sent).all(), "acceptance of every sample")
         return {
             "Samples lost": (sent - source.counts("accepted")).sum(),
@@ -72,11 +83,11 @@ def measure(count, seconds):
             "Backlog, worst (s)": backlogs.max(),
             "Model age, median (s)": np.median(ages),
             "Model age, worst (s)": ages.max(),
-            "Samples realized, of those sent": progress.mean(),
+            "Realizations run, of those due": realizations / (count * (seconds - 1) / CYCLE),
             "Ingest process (cores)": cores[0],
             "Realization workers (cores)": cores[1],
             "Memory, all processes (MB)": megabytes(main + workers),
-            "Store (MB)": sum(path.stat().st_size for path in site.state_dir.iterdir()) / 1e6,
+            "Store (MB)": stored_megabytes(site.state_dir),
         }
 
 

@@ -24,8 +24,8 @@ class Claimant:
 
 class OneWorker:
     def __init__(self):
-        self.now = 0.0
-        self.scheduler = Scheduler(self._realize, lambda: self.now)
+        self.now, self.behind, self.glances = 0.0, False, 0
+        self.scheduler = Scheduler(self._realize, self._catching_up, lambda: self.now)
 
     async def run(self, plants, until):
         for plant in plants:
@@ -33,6 +33,10 @@ class OneWorker:
             self.scheduler.consider(plant)  # asking twice earns nothing
         while self.now < until:  # noqa: ASYNC110
             await asyncio.sleep(0)
+
+    def _catching_up(self):
+        self.glances += 1
+        return self.behind
 
     async def _realize(self, plant):
         self.now += plant.cost
@@ -59,6 +63,13 @@ async def test_a_plant_that_was_idle_cannot_shut_out_the_others(worker):
     await worker.run([busy], until=100)
     await worker.run([late], until=120)
     assert late.finished == pytest.approx(10, abs=2)
+
+
+async def test_a_backlog_defers_models_but_does_not_stop_them(worker):
+    plant, worker.behind = Claimant(1), True
+    await worker.run([plant], until=1)
+    assert plant.finished == 1
+    assert worker.glances > 10
 
 
 async def test_a_failure_reaches_only_its_own_plant(worker):

@@ -33,6 +33,7 @@ _SLICE = 0.005  # of work on samples, between two looks at the sockets
 _TICK = 0.05
 _LONGEST_ROUND = 0.7  # in which every plant is tended once: a status follows a change within a second
 _SETTLING = 1.0  # after connecting, for the broker to deliver what it had queued
+_LATE = 0.25  # for a message that is still waiting for its plant
 _PATIENCE = 3.0  # for each step of a stop
 _HTTP_RETRY = 5.0
 
@@ -65,7 +66,9 @@ class _Service:
         self._fleet = Fleet()
         self._workers = Workers()
         self._cluster = Cluster(config.dask) if config.dask else None
-        self._scheduler = Scheduler(functools.partial((self._cluster or self._workers).run, jobs.realize))
+        self._scheduler = Scheduler(
+            functools.partial((self._cluster or self._workers).run, jobs.realize), self._catching_up
+        )
         self._writer = Writer(store)
         self._intake = self._writer.intake
         self._link = Link(config.broker, identity, self._writer)
@@ -181,6 +184,10 @@ class _Service:
             return None
         oldest = self._intake.oldest()
         return oldest.arrival if oldest else time.time()
+
+    def _catching_up(self) -> bool:
+        backlog = self._intake.backlog
+        return bool(backlog) and time.time() - backlog[0].arrival > _LATE
 
     def _problem(self) -> str | None:
         return self._writer.problem or (self._cluster.problem if self._cluster else None)

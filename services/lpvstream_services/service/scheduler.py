@@ -10,6 +10,8 @@ from typing import Any, Protocol
 
 _log = logging.getLogger(__name__)
 
+_LONGEST_DEFERRAL, _GLANCE = 1.0, 0.02  # seconds
+
 
 class RealizationError(Exception):
     """A realization ended without an outcome. The message is the reason, in plain words."""
@@ -36,9 +38,12 @@ class Scheduler:
     """
 
     def __init__(
-        self, realize: Callable[[Any], Awaitable[Any]], clock: Callable[[], float] = time.monotonic
+        self,
+        realize: Callable[[Any], Awaitable[Any]],
+        catching_up: Callable[[], bool],
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._realize, self._clock = realize, clock
+        self._realize, self._catching_up, self._clock = realize, catching_up, clock
         self._waiting: list[tuple[float, int, Claimant]] = []
         self._count = asyncio.Semaphore(0)
         self._claimed: set[Claimant] = set()  # waiting or running
@@ -60,6 +65,7 @@ class Scheduler:
 
     async def _work(self) -> None:
         while await self._count.acquire():
+            await self._let_ingest_catch_up()
             tag, _, plant = heapq.heappop(self._waiting)
             self._virtual_time = tag
             start = self._clock()
@@ -68,6 +74,13 @@ class Scheduler:
             self._claimed.remove(plant)
             await asyncio.sleep(0)  # a plant that fails at once must not hold the event loop
             self.consider(plant)
+
+    async def _let_ingest_catch_up(self) -> None:
+        """A model of old samples is soon replaced, and slows the catching up. Models still never stop."""
+        for _ in range(round(_LONGEST_DEFERRAL / _GLANCE)):
+            if not self._catching_up():
+                return
+            await asyncio.sleep(_GLANCE)
 
     async def _realize_for(self, plant: Claimant) -> None:
         try:
