@@ -48,6 +48,7 @@ def identify(
         constant: the matrices that do not vary, such as "CD".
         depends: the expressions that a matrix may vary with, such as {"A": ["soc"]}.
         offsets: "none", "constant" or "varying".
+        feedthrough: False holds D at zero, as a controller that acts within the sample requires.
         refine: "prediction" or "simulation" names the error to minimise. False keeps the subspace estimate.
         order_criterion: "aic" or "bic".
         forgetting: each sample weighs this much less than the next, such as 0.9995.

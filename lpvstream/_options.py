@@ -25,6 +25,7 @@ class Options:
     constant: str | None = None
     depends: Mapping[str, Sequence[str]] | None = None
     offsets: str | None = None
+    feedthrough: bool | None = None
     refine: bool | str = True
     order_criterion: str | None = None
     forgetting: float | None = None
@@ -33,6 +34,8 @@ class Options:
         _check_choice("method", self.method, METHODS)
         _check_choice("offsets", self.offsets, OFFSETS)
         _check_choice("order_criterion", self.order_criterion, ("aic", "bic"))
+        if not isinstance(self.feedthrough, bool | None):
+            raise LpvstreamError(f"feedthrough must be true or false, not {self.feedthrough!r}.")
         if self.refine is None:
             object.__setattr__(self, "refine", True)
         if not isinstance(self.refine, bool):

@@ -131,7 +131,7 @@ def _binary(op: int, a: float, da: float, b: float, db: float) -> tuple[float, f
         by_base = b * a ** (b - 1) * da if da != 0 else 0.0
         return a**b, by_base + (a**b * np.log(a) * db if db != 0 else 0.0)
     if op == Op.MINIMUM.value:
-        return (b, db) if b < a else (a, da)
+        return (b, db) if b < a or math.isnan(b) else (a, da)
     if op == Op.MAXIMUM.value:
-        return (b, db) if b > a else (a, da)
+        return (b, db) if b > a or math.isnan(b) else (a, da)
     return np.arctan2(a, b), (da * b - a * db) / (a * a + b * b)

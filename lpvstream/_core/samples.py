@@ -12,7 +12,8 @@ from .recursion import run_segments
 from .scaling import Scaling
 from .system import System
 
-_SPREAD_POINTS = 24
+_STRETCHES = 8
+_SPREAD_POINTS, _DWELL = 24, 20
 _MOST_CORNERS = 5  # expressions
 
 
@@ -25,6 +26,14 @@ def segment_bounds(kept: np.ndarray) -> np.ndarray:
 def effective_count(weights: np.ndarray) -> float:
     """How many equally weighted samples would give a mean of the same variance."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _spread_and_extremes(p: np.ndarray) -> np.ndarray:
+    """Only observed points: the corners of the range include impossible ones, such as high soc and 1/soc."""
+    picks = [*np.linspace(0, p.shape[1] - 1, _SPREAD_POINTS if len(p) else 1).astype(int)]
+    corners = itertools.product((-1.0, 1.0), repeat=len(p)) if 1 < len(p) <= _MOST_CORNERS else ()
+    picks += [*p.argmin(axis=1), *p.argmax(axis=1), *(np.dot(corner, p).argmax() for corner in corners)]
+    return np.insert(p[:, np.unique(picks)].T, 0, 1.0, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +92,14 @@ class Samples:
 
     @cached_property
     def frozen_points(self) -> np.ndarray:
-        """psi, (points, 1 + n_p), at a spread of the observed scheduling and at its extremes.
+        """psi, (points, 1 + n_p), at a spread of the observed scheduling and at its extremes."""
+        return _spread_and_extremes(np.ascontiguousarray(self.p.T))
 
-        The corners of the range would include impossible points, such as a high soc with a high 1/soc.
-        """
-        p = np.ascontiguousarray(self.p.T)
-        picks = [*np.linspace(0, len(self) - 1, _SPREAD_POINTS if len(p) else 1).astype(int)]
-        corners = itertools.product((-1.0, 1.0), repeat=len(p)) if 1 < len(p) <= _MOST_CORNERS else ()
-        picks += [*p.argmin(axis=1), *p.argmax(axis=1), *(np.dot(corner, p).argmax() for corner in corners)]
-        return np.insert(p[:, np.unique(picks)].T, 0, 1.0, axis=1)
+    @cached_property
+    def dwelling_points(self) -> np.ndarray:
+        """The same for short averages of the scheduling: where it stays long enough for slow poles to act."""
+        starts = np.arange(len(self) % _DWELL, len(self), _DWELL)
+        return _spread_and_extremes(np.add.reduceat(self.p.T, starts, axis=1) / _DWELL)
 
     @cached_property
     def program(self) -> Program:
@@ -102,6 +110,14 @@ class Samples:
         old = self.scaling
         step = Scaling((scaling.centre - old.centre) / old.scale, scaling.scale / old.scale)
         return replace(self, rows=step.apply(self.rows), scaling=scaling)
+
+    def stretches(self, most: int) -> np.ndarray:
+        """Marks all samples, or about `most`: long stretches from end to end, or the newest with forgetting."""
+        n = len(self)
+        if self.forgetting < 1 or n <= most:
+            return np.arange(n) >= n - most
+        length = most // _STRETCHES
+        return np.arange(n) % ((n - length) / (_STRETCHES - 1)) < length
 
     def where(self, kept: np.ndarray) -> "Samples":
         """The samples that `kept` marks, with a new segment after each that it does not."""

@@ -18,6 +18,7 @@ class Origin:
 
     settings: dict[str, Any]
     singular_values: np.ndarray
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,8 +69,13 @@ class Dataset:
     @cached_property
     def structure(self) -> Structure:
         """The largest that the options allow."""
-        dependence = self.options.dependence(self.centred.signals.scheduling)
-        return Structure.allowing(dependence, self.options.offsets or "varying")
+        signals = self.centred.signals
+        dependence = self.options.dependence(signals.scheduling)
+        # An offset that varies with y[-1] is output feedback in disguise, and hides poles from A.
+        only_itself = signals.scheduling and len(signals.self_scheduled) == len(signals.scheduling)
+        offsets = self.options.offsets or ("constant" if only_itself and self.keeps_origin else "varying")
+        structure = Structure.allowing(dependence, offsets)
+        return structure.without(structure.terms_of("D")) if self.options.feedthrough is False else structure
 
     def from_centred(self, system: System) -> System:
         return self.samples.scaling.to_standard(self.centred.scaling.to_user(system))

@@ -44,11 +44,11 @@ def as_model(
             "criterion": candidate.criterion if candidate.steps else "none",
             "slowest": candidate.final.problem.slowest,
         },
-        _quality(data, candidate, lti),
+        _quality(data, candidate, lti, origin),
     )
 
 
-def _quality(data: Dataset, candidate: Candidate, lti: Candidate) -> dict[str, Any]:
+def _quality(data: Dataset, candidate: Candidate, lti: Candidate, origin: Origin) -> dict[str, Any]:
     samples, held_out, fit = data.samples, candidate.split.held_out, candidate.predictor
     # Against the output's spread over all samples: a short stretch may hardly move.
     quality: dict[str, Any] = {"samples": len(samples), "held_out": int(held_out.sum())}
@@ -68,7 +68,7 @@ def _quality(data: Dataset, candidate: Candidate, lti: Candidate) -> dict[str, A
         "frozen_stable": radius < 1,
         "excitation": data.frequencies,
     }
-    return {**quality, "warnings": [*data.warnings, *_warnings(data, quality)]}
+    return {**quality, "warnings": [*data.warnings, *origin.warnings, *_warnings(data, quality)]}
 
 
 def _warnings(data: Dataset, quality: dict[str, Any]) -> list[str]:

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from .._core import Samples, Structure, System
+from .._core import Structure, System
+from .._refine.feedback import controller_is_instant
 from .._refine.optimise import Fit
 from .._refine.prediction import PredictionSearch
 from .._refine.simulation import SimulationSearch
@@ -19,9 +18,11 @@ from .dataset import Dataset
 
 Progress = Callable[[str], None]
 
+_INSTANT_CONTROLLER = (
+    "A controller seems to act within the sample, so D is held at zero. If not, set feedthrough."
+)
 _STEPS = 40
 _MOST_SEARCHED = 100_000  # samples; the chosen model is then refined on all
-_STRETCHES = 8
 
 
 def search(
@@ -31,7 +32,7 @@ def search(
     if not data.options.refine:
         return _unrefined(data, split, find_subspaces(data.centred, data.options, streamed)[0])
 
-    searched = _stretches(data.centred)
+    searched = data.centred.stretches(_MOST_SEARCHED)
     subspaces = find_subspaces(
         data.centred.where(searched), data.options, streamed if searched.all() else None
     )
@@ -46,6 +47,10 @@ def search(
         fit = SimulationSearch(part, *settings).run()
     else:
         fit = PredictionSearch(part.whole("prediction"), *settings).run()
+        if data.options.feedthrough is None and controller_is_instant(fit):
+            strict = replace(data, options=replace(data.options, feedthrough=False))
+            candidate, origin = search(strict, split, None, progress)
+            return candidate, replace(origin, warnings=(_INSTANT_CONTROLLER,))
         if data.options.refine is True:
             fit = SimulationSearch(part, *settings).challenge(fit) or fit
     progress("Refining the chosen model")
@@ -61,14 +66,6 @@ def gain_structure(data: Dataset) -> Structure:
 
 def origin_of(estimate: Estimate) -> Origin:
     return Origin(estimate.settings(), estimate.realization.singular_values)
-
-
-def _stretches(samples: Samples) -> np.ndarray:
-    """All samples, or some long stretches of a very long record."""
-    n = len(samples)
-    if samples.forgetting < 1:
-        return np.arange(n) >= n - _MOST_SEARCHED
-    return np.arange(n) * _STRETCHES % n < _MOST_SEARCHED
 
 
 def _best_estimate(

@@ -53,13 +53,13 @@ class Fit:
 
     @property
     def frozen_radius(self) -> float:
-        return frozen_radius(self.system, self.problem.samples.frozen_points, self.problem.measured > 0)
+        return frozen_radius(self.system, self.problem.frozen_points, self.problem.measured > 0)
 
     @cached_property
     def _slowness(self) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
         assert problem.slowest
-        return slowness(self.system, problem.samples.frozen_points, problem.measured > 0, problem.slowest)
+        return slowness(self.system, problem.frozen_points, problem.measured > 0, problem.slowest)
 
     @cached_property
     def growth(self) -> float:

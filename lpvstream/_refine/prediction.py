@@ -11,13 +11,16 @@ from .optimise import Fit, refine
 from .problem import VARIANCE_FLOOR, Problem
 from .pruning import prune
 from .starts import grown, reduced, running
+from .validation import carried_over
 
 HIGHEST_ORDER = 20
 _STEPS, _FINAL_STEPS = 25, 60
 _PATIENCE = 2  # orders without a gain; one more state seldom helps where a complex pair is missing
 _LEAST_GAIN = 0.01  # in V, times the order: on real data BIC alone keeps adding states
 _BRINK, _SAFE_SLOWEST = 0.98, 50.0
-_SAFETY_PRICE = 0.3  # in V, per output
+_BRINK_PRICE = 0.3  # in V, per output
+_SAFETY_PRICE = 30.0  # in N V
+_MOST_CLIMBED = 16_000  # samples; one more state is then tried on all
 
 Starts = Callable[[int], list[System]]
 
@@ -35,18 +38,24 @@ class PredictionSearch:
 
     def run(self) -> Fit:
         fit = self._search()
-        if fit.growth > _BRINK and fit.frozen_radius > 1 + (1 - _BRINK):
-            # Where the likeliest predictor is unstable, refinement ends on the brink, in a rough landscape
-            # and with a model that may diverge on the next record. Stable frozen poles keep it well inside.
-            safe = replace(self, problem=replace(self.problem, slowest=_SAFE_SLOWEST))._search()
-            if safe.runs and safe.cost < fit.cost + _SAFETY_PRICE * fit.system.n_outputs:
-                return safe
-        return fit
+        if not fit.runs or fit.frozen_radius < 1:
+            return fit
+        # A predictor with unstable frozen poles may diverge where the next record lingers.
+        limited = replace(self, problem=replace(self.problem, slowest=_SAFE_SLOWEST))
+        if fit.growth > _BRINK:
+            # Where the likeliest predictor is unstable, refinement ends on the brink, in a rough landscape.
+            safe, price = limited._search(), _BRINK_PRICE * fit.system.n_outputs
+        else:
+            safe = refine(replace(fit, problem=limited.problem), _FINAL_STEPS)
+            price = _SAFETY_PRICE / self.problem.count
+        return safe if safe.runs and safe.cost < fit.cost + price else fit
 
     def _search(self) -> Fit:
         if self.options.order:
             return self._pruned(self._given_order(self.options.order))
-        fit = self._pruned(self._climb())
+        part = self.problem.samples.where(self.problem.samples.stretches(_MOST_CLIMBED))
+        climbed = replace(self, problem=replace(self.problem, samples=part, weights=part.weights))._climb()
+        fit = self._pruned(carried_over(climbed, self.problem))
         # A state costs less now that it comes with fewer parameters.
         while fit.system.order < HIGHEST_ORDER and not noise_free(fit):
             larger = self._at(fit.system.order + 1, fit.structure, fit, fit)

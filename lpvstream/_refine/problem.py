@@ -45,6 +45,11 @@ class Problem:
     def measured(self) -> int:
         return len(self.samples) if self.criterion == "prediction" else 0
 
+    @property
+    def frozen_points(self) -> np.ndarray:
+        """Where `slowest` applies. A predictor should be stable everywhere, but a plant need not be."""
+        return self.samples.frozen_points if self.measured else self.samples.dwelling_points
+
     def errors(self, system: System, initial: np.ndarray) -> np.ndarray:
         """(samples, n_y), not finite where the run diverges."""
         outputs = self.samples.run(system, self.measured, initial)

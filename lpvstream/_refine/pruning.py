@@ -12,6 +12,7 @@ from .optimise import Fit, refine
 from .starts import running, with_least_offsets
 
 _SIGNIFICANCE = 0.003
+_LOOK_AHEAD = 2.5  # times the price
 _REFIT_STEPS = 15
 
 
@@ -58,6 +59,7 @@ def _elimination(
     information.flat[:: len(scale) + 1] += 1e-8
     estimate, path = system.theta[mask] * scale, []
     for single_terms in (False, True):
+        ahead, balance = [], 0.0
         while candidates := list(_smaller(structure, offsets_are_open, single_terms)):
             active = structure.mask(system)
             kept = active[mask]
@@ -75,10 +77,15 @@ def _elimination(
                     price = max(price, freed * np.log(fit.problem.count))
                 tests.append((wald / inflation / price, smaller, price))
             share, smaller, price = min(tests, key=lambda test: test[0])
-            if not share <= 1:
+            if not share <= _LOOK_AHEAD:
                 break
-            path.append((structure, smaller, price))
-            structure = smaller
+            # Two needless terms can prop each other up, so a dear step stands if the next makes up for it.
+            ahead.append((structure, smaller, price))
+            structure, balance = smaller, balance + price * (1 - share)
+            if balance >= 0:
+                path, ahead, balance = path + ahead, [], 0.0
+        if ahead:
+            structure = ahead[0][0]
     return path
 
 

@@ -22,11 +22,12 @@ from .validation import Split, start_on
 _HIGHEST_ORDER = 10
 _TRIAL_STEPS, _STEPS = 10, 40
 _PATIENCE = 2
+_HARMLESS = 0.02**2  # a mean square of the standardised output
 _STATE_PRICE = 0.05  # in the log of the held-out mean square
 _RECORD_PER_SLOWEST, _LEAST_SLOWEST = 300, 20.0
 _RELAXATION = 5  # of the limit on time constants
 _RELAXATION_PRICE = 0.5
-_FEW_ERRORS = 500  # independent ones; with more, held-out samples are a better judge and the price falls
+_SLOW_ERRORS = 50  # a correlation time; quicker errors leave slow poles less to soak up, and the price falls
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +42,22 @@ class SimulationSearch:
     def challenge(self, predictor: Fit) -> Fit | None:
         """A fit that simulates held-out samples better than this one on prediction error, if any."""
         split, samples = self.split, self.split.samples
-        # Under feedback the simulation error is lowest for a biased model.
-        if noise_free(predictor) or not samples.signals.inputs or under_feedback(predictor.errors, samples.u):
+        if noise_free(predictor) or not samples.signals.inputs:
+            return None
+        rival = split.errors(predictor, "simulation")
+        # White errors mean that the plant is in the model set, where prediction error is the more precise.
+        in_model_set = whiteness(predictor.errors).min() > 1e-3
+        # Under feedback the simulation error is lowest for a biased model, by up to the size of that error.
+        if (in_model_set or _mean_square(rival) > _HARMLESS) and under_feedback(predictor.errors, samples.u):
             return None
         self.progress("Trying simulation error")
-        rival = split.errors(predictor, "simulation")
         known = refine(
             start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
         )
-        # White errors mean that the plant is in the model set, where prediction error is the more precise.
-        in_model_set = whiteness(predictor.errors).min() > 1e-3
-        if in_model_set and not self._clearly_beats(known, rival):
+        doubtful = self._slowness(predictor) > 1 and self._relaxation_price(known) > _STATE_PRICE
+        if not (
+            self._clearly_beats(known, rival) or (not in_model_set and (doubtful or _mean_square(rival) > 1))
+        ):
             return None
         fit = self.run(known)
         if in_model_set or not _mean_square(rival) < 1:
@@ -90,7 +96,7 @@ class SimulationSearch:
     def _relaxation_price(self, fit: Fit) -> float:
         if fit.cost == np.inf:
             return 0.0
-        return _RELAXATION_PRICE * min(1.0, _FEW_ERRORS * correlation_time(fit.errors) / len(fit.errors))
+        return _RELAXATION_PRICE * min(1.0, correlation_time(fit.errors) / _SLOW_ERRORS)
 
     def _score(self, fit: Fit, relaxation_price: float) -> float:
         """log(held-out mean square), plus a price for each state and for slow frozen poles."""
@@ -100,7 +106,7 @@ class SimulationSearch:
 
     def _slowness(self, fit: Fit) -> float:
         """The longest frozen time constant, over the usual limit."""
-        radius = frozen_radius(fit.system, self.split.samples.frozen_points)
+        radius = frozen_radius(fit.system, self.split.samples.dwelling_points)
         return float(-1 / np.log(np.clip(radius, 1e-9, 1 - 1e-12)) / self._usual_slowest)
 
     def _climb(self, slowest: float | None, known: Fit | None) -> Fit:

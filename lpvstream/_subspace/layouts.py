@@ -55,6 +55,7 @@ def usual_layout(signals: Signals, options: Options) -> Layout:
         options.dependence(signals.scheduling),
         open_loop=options.method in OPEN_LOOP_METHODS,
         offsets_vary=options.offsets in (None, "varying"),
+        feedthrough=options.feedthrough is not False,
     )
     if options.degree == "full":
         return _longest(grammar, options, None, _COMPLETE_SIZE, _USUAL_PAST)

@@ -48,10 +48,12 @@ class Grammar:
         dependence: Mapping[str, Sequence[int]],
         open_loop: bool,
         offsets_vary: bool,
+        feedthrough: bool = True,
     ) -> "Grammar":
         """In closed loop A - K C and B - K D bring in products: the extended scheduling variable."""
         nu, ny, n_p = sizes
         A, B, C, D, K = (((), *((nu + ny + i,) for i in dependence[matrix])) for matrix in "ABCDK")
+        D = D if feedthrough else ()
         every = ((), *((nu + ny + i,) for i in range(n_p)))
         # Centring u and y makes offsets vary with the other matrices, even where the user's do not.
         state_offset, output_offset = (every, every) if offsets_vary else (_union(A, B, K), _union(C, D))

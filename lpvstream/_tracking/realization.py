@@ -160,7 +160,8 @@ class _Realization:
     def _takes_over(self, found: Candidate, continued: Candidate) -> bool:
         """A new order or criterion breaks the state basis, so it has to earn its place."""
         new, old = found.final, continued.final
-        if not (new.runs and old.runs):
+        rules_out_feedthrough = not new.structure.terms_of("D") and old.structure.terms_of("D")
+        if not (new.runs and old.runs) or rules_out_feedthrough:
             return new.runs
         if found.criterion == continued.criterion == "prediction":
             criterion = "aic" if new.system.order == old.system.order else self.job.options.order_criterion
