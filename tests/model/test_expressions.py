@@ -184,6 +184,8 @@ def test_every_operation_has_its_value_and_derivatives_in_the_kernel(template):
 @seeded
 @given(TEXTS, st.integers(0, 1000))
 @example("sign(sqrt(-y[-1]^2))", 0)
+@example("min(y[-1], sqrt(-y[-1]^2))", 0)
+@example("max(y[-1], sqrt(-y[-1]^2))", 0)
 def test_the_kernel_equals_numpy_and_finite_differences(text, seed):
     assume("y[-1]" in text)
     values = dict(zip(LEAVES, np.random.default_rng(seed).uniform(-2, 2, 3), strict=True))

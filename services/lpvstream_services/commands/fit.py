@@ -77,6 +77,11 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--offsets", choices=OFFSETS, help="the trim values of the states and outputs")
     add(
+        "--feedthrough",
+        action=argparse.BooleanOptionalAction,
+        help="whether D may differ from zero; say no where a controller acts within the sample",
+    )
+    add(
         "--refine",
         choices=(*CRITERIA, "none"),
         help="the error that refinement minimises; none keeps the subspace estimate",
