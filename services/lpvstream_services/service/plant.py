@@ -136,12 +136,14 @@ class Plant:
             return
         for message in messages:
             self.ledger.note_message(message)
-        if self.ledger.events or self._in_commit is not None:
+        if self.ledger.events:
             self._hold()
-        if self._held is None:
-            self._outlet.publish(messages)
-        else:
+        if self._held is not None:
             self._held += messages
+        elif self._in_commit is not None:  # they need no checkpoint, but must not overtake those that do
+            self._in_commit += messages
+        else:
+            self._outlet.publish(messages)
 
     def _hold(self) -> None:
         self._held = self._held or []
