@@ -13,6 +13,7 @@ from .thresholds import HORIZONS, Thresholds
 
 _EXPLAINED = 0.7  # the share of the excess statistic that names a cause
 _CHANCE = 2.0  # standard deviations of the statistic that a cause need not explain
+_ERROR_LENGTH = 0.7  # of the root mean square
 _PREFERENCE = 0.02  # by which share a less preferred fault must be better
 
 
@@ -21,13 +22,19 @@ class Change:
     cause: str
     channel: str | None
     size: float | None
-    vector: list[float]  # in the Baseline's coordinates
+    healthy: list[float]  # in the Baseline's coordinates: where the plant is if it has not changed
+    vector: list[float]  # from there to where it is if it has
     inflation: float  # of the statistic along it, on a healthy plant
 
     def doubt(self, evidence: Evidence) -> float:
         """The log-likelihood ratio of a block, for the healthy plant against this change."""
-        vector = np.array(self.vector)
-        return float(vector @ (evidence.information @ vector / 2 - evidence.score)) / self.inflation
+        shown, expected = self.signature(evidence)
+        return (expected / 2 - shown) / self.inflation
+
+    def signature(self, evidence: Evidence) -> tuple[float, float]:
+        """The block's score along the change, and what that would be if the change filled the block."""
+        image = evidence.information @ self.vector
+        return float(evidence.score @ self.vector - image @ self.healthy), float(image @ self.vector)
 
 
 class Diagnosis:
@@ -65,7 +72,9 @@ class Diagnosis:
         vector[i] = span.score[i] / span.information[i, i]
         size = float(np.expm1(vector[i] * self._baseline.noise_unit / 2))
         inflation = self._thresholds.inflation[1, output - len(self._outputs)]
-        return Change("noise", self._outputs[output], size, vector.tolist(), float(inflation))
+        return Change(
+            "noise", self._outputs[output], size, [0.0] * len(vector), vector.tolist(), float(inflation)
+        )
 
     def _parameter_change(self, span: Span, loudest_test: int) -> Change:
         baseline, k = self._baseline, self._baseline.k
@@ -84,9 +93,10 @@ class Diagnosis:
             sizes = np.linalg.solve(normal, directions.T @ score)
             return float(score @ directions @ sizes) - level * len(sizes), sizes
 
-        def named(cause: str, channel: str | None, size: float | None, vector: np.ndarray) -> Change:
+        def named(cause: str, channel: str | None, size: float | None, *ends: np.ndarray) -> Change:
+            healthy, changed = (np.append(end, np.zeros(len(self._outputs))) for end in ends)
             inflation = float(self._thresholds.inflation[1, loudest_test])
-            return Change(cause, channel, size, [*vector.tolist(), *[0.0] * len(self._outputs)], inflation)
+            return Change(cause, channel, size, healthy.tolist(), (changed - healthy).tolist(), inflation)
 
         singles = [explained(direction[:, None]) for direction in baseline.faults]
         best = 0
@@ -96,11 +106,13 @@ class Diagnosis:
         share, (size,) = singles[best]
         clear = share > level * self._thresholds.textbook(1)[-1] / 2
         if clear and share >= needed:
-            return named(*self._faults[best], float(size), size * baseline.faults[best])
+            return named(*self._faults[best], float(size), np.zeros(k), size * baseline.faults[best])
 
         # The mean of the change, given a prior that spreads the excess evenly over all directions.
         prior_precision = np.trace(information) / max(excess / level, np.sqrt(2 * span.freedom))
         vector = np.linalg.solve(information + prior_precision * np.eye(k), score)
+        # The reference's own error shows in every block. Were it left out, it would keep a false alarm going.
+        healthy, changed = _plausible(score), vector + _plausible(score - information @ vector)
         channels = len(baseline.faults) // 3
         groups = {
             "offset": baseline.faults[:channels].T,
@@ -110,19 +122,23 @@ class Diagnosis:
         shares = {cause: explained(directions)[0] for cause, directions in groups.items()}
         cause = max(shares, key=shares.__getitem__)
         if shares[cause] >= max(needed, excess / 2):
-            return named(cause, None, None, vector)
+            return named(cause, None, None, healthy, changed)
         if explained(baseline.distinct_faults.T)[0] >= _EXPLAINED * excess:  # gains and offsets at once
-            return named(self._faults[best].cause, None, None, vector)
-        return named("dynamics", None, None, vector)
+            return named(self._faults[best].cause, None, None, healthy, changed)
+        return named("dynamics", None, None, healthy, changed)
+
+
+def _plausible(error: np.ndarray) -> np.ndarray:
+    """An estimate of the reference's error, no longer than such an error usually is."""
+    return error * min(1.0, _ERROR_LENGTH * np.sqrt(len(error) / (error @ error + 1e-200)))
 
 
 def onset_time(blocks: list[Block], changed: int, change: Change) -> float:
     """From how much of the change shows in the first of the newest `changed` blocks and the one before."""
-    vector = np.array(change.vector)
 
     def share(block: Block) -> float:
-        expected = vector @ block.evidence.information @ vector
-        return float(np.clip(vector @ block.evidence.score / expected, 0, 1)) if expected > 0 else 0.0
+        shown, expected = change.signature(block.evidence)
+        return float(np.clip(shown / expected, 0, 1)) if expected > 0 else 0.0
 
     first = blocks[-changed]
     if changed == len(blocks):

@@ -4,7 +4,7 @@
     ok -> warning           a test is above its threshold
     warning -> alarm        one still is, and the next block shows the same change on its own
     warning -> ok           all are well below, or the next blocks refute the change
-    alarm -> ok             new blocks refute the change, and pass every test
+    alarm -> ok             new blocks refute the change, and are well below every threshold
 
 An alarm does not end for lack of evidence: an idle plant, or one whose faulty input is at rest, keeps it.
 """
@@ -107,12 +107,12 @@ class Monitor:
             thresholds.calibrate()
             status.state = "ok"
 
-    def _statistic(self, horizon: Horizon) -> float:
-        """The largest ratio of a test to its threshold."""
-        thresholds = self._thresholds
+    def _statistic(self, horizon: Horizon, newest: int = HORIZONS[-1]) -> float:
+        """The largest ratio of a test on the `newest` blocks to its threshold."""
+        thresholds, spans = self._thresholds, horizon.spans(min(length, newest) for length in HORIZONS)
         return max(
             float((span.statistics / (thresholds.textbook(span.freedom) * inflation)).max())
-            for span, inflation in zip(horizon.spans(HORIZONS), thresholds.inflation, strict=True)
+            for span, inflation in zip(spans, thresholds.inflation, strict=True)
         )
 
     def _step(self, evidence: Evidence) -> float:
@@ -120,6 +120,8 @@ class Monitor:
         supported = self._weigh(evidence)
         least = _LEAST_RETURN if status.state == "alarm" else 1
         refuted = status.doubt > _REFUTED and status.doubted_blocks >= least
+        if refuted and status.state == "alarm":  # only if they clearly pass, or show another change
+            refuted = not _RELEASE < self._statistic(self._horizon, status.doubted_blocks - 1) <= 1
         if refuted:
             self._forget_change()
         statistic = self._statistic(self._horizon)
