@@ -12,10 +12,11 @@ from ._subspace.estimate import find_subspaces
 
 
 def warm_up() -> None:
-    signals = Signals.numbered(1, 1, 0)
+    signals = Signals.numbered(1, 1, 1)
     samples = Samples.from_rows(signals, np.random.default_rng(0).normal(size=(64, signals.width)))
     find_subspaces(samples, Options(method="cca", past=2))
     system = System.zeros(1, *signals.sizes)
     problem = Problem(samples, "prediction", samples.weights)
-    problem.growth(Fit.start(problem, system, Structure.of(system)).system)
+    system.theta[:] = 0.1
+    assert Fit.start(problem, system, Structure.of(system)).runs
     _drift.warm_up()

@@ -65,6 +65,10 @@ class Samples:
     def y(self) -> np.ndarray:
         return self.signals.split(self.rows)[1]
 
+    @cached_property
+    def packed_y(self) -> np.ndarray:
+        return np.ascontiguousarray(self.y)
+
     @property
     def p(self) -> np.ndarray:
         return self.signals.split(self.rows)[2]

@@ -38,6 +38,14 @@ def correlation_time(errors: np.ndarray) -> float:
     return max(1.0, float((rows.reshape(len(rows), -1, size).sum(axis=2) ** 2).sum(axis=1).mean()))
 
 
+def block_gains(errors: np.ndarray, rival: np.ndarray) -> np.ndarray:
+    """log(the rival's mean square / that of `errors`) in each of a few blocks, averaged over the outputs."""
+    starts = np.linspace(0, len(errors), min(_BLOCKS // 2, len(errors)), endpoint=False).astype(int)
+    with np.errstate(all="ignore"):
+        ours, theirs = (np.add.reduceat(e**2, starts) + 1e-14 for e in (errors, rival))
+        return np.nan_to_num(np.log(theirs / ours).mean(axis=1))
+
+
 def excess_error(errors: np.ndarray, rival: np.ndarray) -> tuple[float, float]:
     """By what share the mean square of `errors` exceeds the rival's, and the standard error of that.
 

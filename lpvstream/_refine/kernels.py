@@ -8,6 +8,7 @@ from .._core.program import Program
 from .._core.recursion import advance
 
 _CHUNK = 64
+_FORGOTTEN = 1e-12  # with only initial states to find, a segment ends where they no longer matter
 _NEGLIGIBLE = 1e-100  # decaying sensitivities would otherwise turn subnormal, which is slow
 
 
@@ -79,15 +80,33 @@ def normal_equations(
                     stacked[row, Q] = root * error
                     count += 1
             add_gram(stacked, count, gram)
+            largest = 0.0
             for j in range(n):
                 for q in range(Q):
+                    largest = max(largest, abs(S[j, q]))
                     if abs(S[j, q]) < _NEGLIGIBLE:
                         S[j, q] = 0.0
+            if P == 0 and largest < _FORGOTTEN:
+                break
         for j in range(n):
             for q in range(Q):
                 own[k, j, q], gram[P + j, q] = gram[P + j, q], 0.0
             own[k, j, Q], gram[Q, P + j] = gram[Q, P + j], 0.0
     return gram, own
+
+
+@kernel
+def weighted_square(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """sum_t w_t e_t e_t', (n_y, n_y). Not finite if any error is, whatever its weight."""
+    ny = errors.shape[1]
+    square = np.empty((ny, ny))
+    for i in range(ny):
+        for j in range(i + 1):
+            total = 0.0
+            for t in range(len(errors)):
+                total += weights[t] * errors[t, i] * errors[t, j]
+            square[i, j] = square[j, i] = total
+    return square
 
 
 @kernel

@@ -29,7 +29,17 @@ class Fit:
     def start(cls, problem: Problem, system: System, structure: Structure) -> "Fit":
         """`system` cut down to `structure`, with the initial states that suit it best."""
         system = System(system.theta * structure.mask(system), system.order)
-        return cls(problem, system, structure, np.zeros((problem.samples.n_segments, system.order))).settled()
+        fit = cls(problem, system, structure, np.zeros((problem.samples.n_segments, system.order)))
+        if problem.samples.signals.self_scheduled and not problem.measured:
+            return fit.settled()
+        normal = problem.linearise(system, fit.initial, np.eye(system.n_outputs))
+        return replace(fit, initial=normal.state_steps) if normal else fit
+
+    def reweighted(self, problem: Problem) -> "Fit":
+        """On a problem with the same samples and criterion, so that the run need not be repeated."""
+        fit = replace(self, problem=problem)
+        vars(fit).update({name: vars(self)[name] for name in ("errors", "growth") if name in vars(self)})
+        return fit
 
     @cached_property
     def errors(self) -> np.ndarray:

@@ -44,11 +44,15 @@ class PredictionSearch:
         limited = replace(self, problem=replace(self.problem, slowest=_SAFE_SLOWEST))
         if fit.growth > _BRINK:
             # Where the likeliest predictor is unstable, refinement ends on the brink, in a rough landscape.
-            safe, price = limited._search(), _BRINK_PRICE * fit.system.n_outputs
-        else:
-            safe = refine(replace(fit, problem=limited.problem), _FINAL_STEPS)
-            price = _SAFETY_PRICE / self.problem.count
-        return safe if safe.runs and safe.cost < fit.cost + price else fit
+            safe = limited._search()
+            return safe if safe.runs and safe.cost < fit.cost + _BRINK_PRICE * fit.system.n_outputs else fit
+        affordable = fit.cost + _SAFETY_PRICE / self.problem.count
+        if varying := fit.structure.terms_of("K") - {("K", 0)}:
+            safe = refine(running(self.problem, fit.system, fit.structure.without(varying)), _STEPS)
+            if safe.runs and safe.cost < affordable and safe.frozen_radius < 1:
+                return self._pruned(safe)
+        safe = refine(replace(fit, problem=limited.problem), _FINAL_STEPS, to_beat=affordable)
+        return safe if safe.runs and safe.cost < affordable else fit
 
     def _search(self) -> Fit:
         if self.options.order:

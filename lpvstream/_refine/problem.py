@@ -53,11 +53,11 @@ class Problem:
     def errors(self, system: System, initial: np.ndarray) -> np.ndarray:
         """(samples, n_y), not finite where the run diverges."""
         outputs = self.samples.run(system, self.measured, initial)
-        return np.subtract(self.samples.y, outputs, out=outputs)
+        return np.subtract(self.samples.packed_y, outputs, out=outputs)
 
     def covariance(self, errors: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            covariance = errors.T * self._shares @ errors
+            covariance = kernels.weighted_square(errors, self._shares)
             diagonal = covariance.diagonal()
             if self.criterion == "simulation":
                 covariance = np.diag(diagonal)
@@ -67,6 +67,9 @@ class Problem:
         """Below 1 where the recursion that gives the errors is stable along the observed scheduling."""
         gain = system["K"] if self.criterion == "prediction" else 0 * system["K"]
         A, C, K = (np.array(stack, order="C") for stack in (system["A"], system["C"], gain))
+        if not (A[1:].any() or K[1:].any() or (C[1:].any() and K.any())):
+            F = A[0] - K[0] @ C[0]
+            return float(np.abs(np.linalg.eigvals(F)).max()) if np.isfinite(F).all() else np.inf
         return kernels.growth_rate(A, C, K, self.samples.rows, system.n_inputs + system.n_outputs)
 
     def linearise(

@@ -11,17 +11,18 @@ import numpy as np
 
 from .._core import Structure
 from .._options import Options
-from .._quality.residuals import correlation_time, excess_error, under_feedback, whiteness
+from .._quality.residuals import block_gains, correlation_time, excess_error, under_feedback, whiteness
 from .optimise import Fit, refine
 from .poles import frozen_radius
 from .prediction import Starts, noise_free
 from .pruning import prune
 from .starts import grown
-from .validation import Split, start_on
+from .validation import Split, start_on, with_gain
 
 _HIGHEST_ORDER = 10
 _TRIAL_STEPS, _STEPS = 10, 40
 _PATIENCE = 2
+_CLEAR_GAIN = 0.15  # in the log of a block's mean square
 _HARMLESS = 0.02**2  # a mean square of the standardised output
 _STATE_PRICE = 0.05  # in the log of the held-out mean square
 _RECORD_PER_SLOWEST, _LEAST_SLOWEST = 300, 20.0
@@ -55,15 +56,25 @@ class SimulationSearch:
             start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
         )
         doubtful = self._slowness(predictor) > 1 and self._relaxation_price(known) > _STATE_PRICE
-        if not (
-            self._clearly_beats(known, rival) or (not in_model_set and (doubtful or _mean_square(rival) > 1))
-        ):
+        promising = self._clearly_beats(known, rival, in_model_set) and self._worth_it(
+            known, predictor, in_model_set
+        )
+        if not (promising or (not in_model_set and (doubtful or _mean_square(rival) > 1))):
             return None
         fit = self.run(known)
-        if in_model_set or not _mean_square(rival) < 1:
-            return fit if self._clearly_beats(fit, rival) else None
+        return (
+            fit if fit.runs and self._worth_it(fit, predictor, in_model_set) else known if promising else None
+        )
+
+    def _worth_it(self, fit: Fit, predictor: Fit, in_model_set: bool) -> bool:
+        """Whether `fit` gains more in simulation than it loses in prediction, which exposes a fit to noise."""
+        completed = with_gain(fit, Structure(frozenset({("K", 0)}), "none"), None, _TRIAL_STEPS)
+        ours, theirs = (
+            _mean_square(self.split.errors(f, "prediction")) + 1e-14 for f in (completed, predictor)
+        )
         price = self._relaxation_price(fit)
-        return fit if fit.runs and self._score(fit, price) < self._score(predictor, price) else None
+        gain = self._score(predictor, price) - self._score(fit, price)
+        return bool(gain > (2.0 if in_model_set else 0.7) * max(np.log(ours / theirs), 0))
 
     def run(self, known: Fit | None = None) -> Fit:
         best = self._climb(self._usual_slowest, known)
@@ -99,9 +110,9 @@ class SimulationSearch:
         return _RELAXATION_PRICE * min(1.0, correlation_time(fit.errors) / _SLOW_ERRORS)
 
     def _score(self, fit: Fit, relaxation_price: float) -> float:
-        """log(held-out mean square), plus a price for each state and for slow frozen poles."""
+        """log(held-out mean square, at worst the output's own), plus a price for each state and for slow frozen poles."""
         relaxations = np.clip(np.log(self._slowness(fit)) / np.log(_RELAXATION), 0, 2)
-        error = np.log(_mean_square(self.split.errors(fit, "simulation")) + 1e-14)
+        error = np.log(np.clip(_mean_square(self.split.errors(fit, "simulation")), 1e-14, 1))
         return float(error + _STATE_PRICE * fit.system.order + relaxation_price * relaxations)
 
     def _slowness(self, fit: Fit) -> float:
@@ -111,7 +122,8 @@ class SimulationSearch:
 
     def _climb(self, slowest: float | None, known: Fit | None) -> Fit:
         best = last = self._at(1, slowest, None, known)
-        while last.system.order < (self.options.order or min(best.system.order + _PATIENCE, _HIGHEST_ORDER)):
+        highest = max(known.system.order + 1, 4) if known else _HIGHEST_ORDER
+        while last.system.order < (self.options.order or min(best.system.order + _PATIENCE, highest)):
             last = self._at(last.system.order + 1, slowest, last, known)
             if self.options.order or self._score(last, 0) < self._score(best, 0):
                 best = last
@@ -129,13 +141,14 @@ class SimulationSearch:
         fits += [refine(start, _STEPS, to_beat=fits[0].cost if fits else np.inf) for start in starts[:1]]
         return min(fits, key=lambda fit: fit.cost)
 
-    def _clearly_beats(self, fit: Fit, rival: np.ndarray) -> bool:
+    def _clearly_beats(self, fit: Fit, rival: np.ndarray, in_model_set: bool) -> bool:
         errors = self.split.errors(fit, "simulation")
         if not _mean_square(rival) < 1:
             # The plant itself may be unstable, and then no stable model comes close.
             return fit.runs and _mean_square(errors) < 0.1
-        excess, noise = excess_error(errors, rival)
-        return fit.runs and (excess < -max(2 * noise, _STATE_PRICE) or excess < -0.5)
+        # Block by block, since a fit can follow one burst of coloured noise right through a held-out block.
+        gain = np.quantile(block_gains(errors, rival), 0.25 if in_model_set else 0.5)
+        return fit.runs and bool(gain > _CLEAR_GAIN or _mean_square(errors) < _mean_square(rival) / 10)
 
 
 def _mean_square(errors: np.ndarray) -> float:

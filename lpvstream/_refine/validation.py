@@ -52,8 +52,12 @@ class Split:
     def errors(self, fit: Fit, criterion: str) -> np.ndarray:
         """The held-out prediction or simulation errors, from the fit's initial states."""
         if fit.problem.criterion == criterion:
-            return fit.errors[self.held_out]
-        return self.whole(criterion).errors(fit.system, fit.initial)[self.held_out]
+            return fit.errors.take(self._held_out_times, axis=0)
+        return self.whole(criterion).errors(fit.system, fit.initial).take(self._held_out_times, axis=0)
+
+    @cached_property
+    def _held_out_times(self) -> np.ndarray:
+        return np.flatnonzero(self.held_out)
 
 
 def without_gain(structure: Structure) -> Structure:
@@ -82,7 +86,7 @@ def with_gain(fit: Fit, gain: Structure, start: np.ndarray | None, steps: int) -
 def carried_over(fit: Fit, problem: Problem) -> Fit:
     """`fit` as a start on another problem."""
     if problem.samples is fit.problem.samples and problem.criterion == fit.problem.criterion:
-        return replace(fit, problem=problem)
+        return fit.reweighted(problem)
     return start_on(problem, fit.system, fit.structure)
 
 

@@ -15,6 +15,7 @@ from .._options import Options
 from .._quality.residuals import excess_error
 from .._refine.optimise import Fit
 from .._refine.prediction import cost_to_beat
+from .._refine.starts import with_least_offsets
 from .._refine.validation import Split, start_on, without_gain
 from .._subspace.design import Design
 from .._subspace.estimate import Subspace, find_subspaces
@@ -139,8 +140,9 @@ class _Realization:
         estimate = subspace.estimate(min(order, future * len(model.outputs)), future, current.structure)
         starts = [current if current.runs else start_on(current.problem, current.system, current.structure)]
         if estimate.system.order == order:
-            starts.append(start_on(current.problem, data.from_centred(estimate.system), current.structure))
-        start = min(starts, key=lambda fit: fit.cost)
+            system = with_least_offsets(data.from_centred(estimate.system), current.structure.offsets)
+            starts.append(Fit.start(current.problem, system, current.structure))
+        start = next((fit for fit in sorted(starts, key=lambda fit: fit.cost) if fit.runs), starts[0])
         gain = data.samples.scaling.to_standard(model._system)["K"] if start is current else None
         steps = _STEPS[current.problem.criterion]
         return Candidate.refined(self.split, start, gain_structure(data), steps, gain), origin_of(estimate)
