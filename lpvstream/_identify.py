@@ -58,7 +58,7 @@ def identify(
     chosen, sample_time = Options.from_mapping(options), check_sample_time(sample_time)
     records = split_records(u, y, p)
     signals = _name(records[0], inputs, outputs, scheduling)
-    data = _prepare(signals, records, chosen)
+    data = prepare(signals, records, chosen)
     split = Split(data.samples, len(data.samples))
     candidate, origin = search(data, split, None, progress or (lambda _: None))
     return as_model(data, candidate, candidate.time_invariant(None), origin, sample_time)
@@ -81,7 +81,7 @@ def _name(record: tuple[Any, Any, Any], *names: Sequence[str] | None) -> Signals
     return name_signals(sizes, inputs, outputs, scheduling)
 
 
-def _prepare(signals: Signals, records: list[tuple[Any, Any, Any]], options: Options) -> Dataset:
+def prepare(signals: Signals, records: list[tuple[Any, Any, Any]], options: Options) -> Dataset:
     gap = np.full((1, signals.width), np.nan)
     rows = np.concatenate([part for record in records for part in (as_rows(signals, *record), gap)])
     check_memory(usual_layout(signals, options), len(rows))

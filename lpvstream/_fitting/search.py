@@ -55,7 +55,7 @@ def search(
             fit = SimulationSearch(part, *settings).challenge(fit) or fit
     progress("Refining the chosen model")
     candidate = Candidate.refined(split, fit, gain_structure(data), _STEPS)
-    return candidate, origin_of(_best_estimate(data, part, subspaces, fit.system.order)[0])
+    return candidate, origin_of(best_estimate(data, part, subspaces, fit.system.order)[0])
 
 
 def gain_structure(data: Dataset) -> Structure:
@@ -68,9 +68,8 @@ def origin_of(estimate: Estimate) -> Origin:
     return Origin(estimate.settings(), estimate.realization.singular_values)
 
 
-def _best_estimate(
-    data: Dataset, split: Split, subspaces: list[Subspace], order: int
-) -> tuple[Estimate, Fit]:
+def best_estimate(data: Dataset, split: Split, subspaces: list[Subspace], order: int) -> tuple[Estimate, Fit]:
+    """Of those with this order, or the highest there is, the one that predicts best as it is."""
     order = min(order, max(subspace.highest_order for subspace in subspaces))
     estimates = [e for subspace in subspaces for e in subspace.estimates(order, data.structure)]
     fits = [_as_it_is(data, split, estimate) for estimate in estimates]
@@ -84,7 +83,7 @@ def _as_it_is(data: Dataset, split: Split, estimate: Estimate) -> Fit:
 
 def _unrefined(data: Dataset, split: Split, subspace: Subspace) -> tuple[Candidate, Origin]:
     order = data.options.order or subspace.order()
-    estimate, final = _best_estimate(data, split, [subspace], order)
+    estimate, final = best_estimate(data, split, [subspace], order)
 
     # The same settings once more, without the held-out samples.
     design, kept = subspace.predictor.design, ~split.held_out

@@ -79,7 +79,7 @@ def find_subspaces(samples: Samples, options: Options, streamed: Design | None =
             continue
         table = table_of(layout)
         design = streamed if streamed and streamed.table.layout == layout else Design.of(table, samples)
-        predictors.append(fit_predictor(design, shortest))
+        predictors.append(fit_predictor(design, shortest, usual and usual.tuning))
     predictors.sort(key=lambda predictor: predictor.tuning.score)
     if options.method in OPEN_LOOP_METHODS:
         predictors = [pseudo_linear_regression(predictors[0])]

@@ -32,25 +32,28 @@ class Predictor:
     coefficients: np.ndarray  # (n_y, entries)
 
 
-def fit_predictor(design: Design, shortest_past: int) -> Predictor:
+def fit_predictor(design: Design, shortest_past: int, rival: Tuning | None = None) -> Predictor:
     """Choose the prior, the penalty and a past window of at least `shortest_past`, all by GCV.
 
     A MAX predictor is only a start for `pseudo_linear_regression`, and is on the innovations of a
-    stream, or else on the residuals of the paper's FIR estimate.
+    stream, or else on the residuals of the paper's FIR estimate. rival: of a smaller layout. Where this one
+    is no better at the rival's prior, it is not tuned further.
     """
+    first = Ridge(design, design.table.layout.past, rival.prior if rival else Prior())
     if design.table.layout.grammar.open_loop and design.streamed is None:
-        fir = predictor_with(design, Ridge(design, design.table.layout.past, Prior()).tune())
-        design = _with_innovations(design, fir.coefficients)
-    return predictor_with(design, _choose(design, shortest_past))
+        design = _with_innovations(design, predictor_with(design, first.tune()).coefficients)
+    tuning = replace(first, design=design).tune()
+    if not rival or tuning.score < rival.score:
+        tuning = _choose(design, tuning, shortest_past)
+    return predictor_with(design, tuning)
 
 
 def predictor_with(design: Design, tuning: Tuning) -> Predictor:
     return Predictor(design, tuning, Ridge(design, tuning.past, tuning.prior).solve(tuning.penalty))
 
 
-def _choose(design: Design, shortest_past: int) -> Tuning:
+def _choose(design: Design, best: Tuning, shortest_past: int) -> Tuning:
     layout = design.table.layout
-    best = Ridge(design, layout.past, Prior()).tune()
     best = _descend(
         best, _PER_LAG, best.prior.per_lag, lambda v, at: Ridge(design, at.past, at.prior._replace(per_lag=v))
     )
