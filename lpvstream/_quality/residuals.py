@@ -21,14 +21,23 @@ def whiteness(errors: np.ndarray) -> np.ndarray:
     return special.chdtrc(len(lags), n * (n + 2) * (correlations**2 / (n - lags)).sum(axis=1))
 
 
-def under_feedback(errors: np.ndarray, u: np.ndarray) -> bool:
+def _largest_correlation(first: np.ndarray, then: np.ndarray, lags: int) -> float:
+    """Between (samples, k) signals and others up to `lags` later, in standard errors."""
+    if not (first.shape[1] and then.shape[1]):
+        return 0.0
+    a, b = _standardised(first), _standardised(then)
+    return float(max(np.abs(a[:, :-k] @ b[:, k:].T).max() for k in range(1, lags + 1)) * np.sqrt(len(first)))
+
+
+def under_feedback(errors: np.ndarray, u: np.ndarray, standard_errors: float = 4.5) -> bool:
     """Whether the inputs react to the innovations: they correlate with later inputs, and not with earlier."""
-    if not u.shape[1]:
-        return False
-    e, inputs = _standardised(errors), _standardised(u)
-    later = max(np.abs(e[:, :-k] @ inputs[:, k:].T).max() for k in range(1, 6))
-    earlier = max(np.abs(e[:, k:] @ inputs[:, :-k].T).max() for k in range(1, 6))
-    return bool(later > max(4.5 / np.sqrt(len(u)), 2 * earlier))
+    later, earlier = _largest_correlation(errors, u, 5), _largest_correlation(u, errors, 5)
+    return later > max(standard_errors, 2 * earlier)
+
+
+def follows_inputs(errors: np.ndarray, u: np.ndarray) -> bool:
+    """Whether earlier inputs explain some of the errors, so that the response to them is wrong."""
+    return _largest_correlation(u, errors, _LAGS) > 5
 
 
 def correlation_time(errors: np.ndarray) -> float:

@@ -17,12 +17,13 @@ from .starts import running
 
 _LONGEST_CONTROLLER = 3
 _STEPS = 30
+_HINT = 3.0  # standard errors; the likelihoods decide
 
 
 def controller_is_instant(fit: Fit) -> bool:
     """For a fit on prediction error."""
     samples, feedthrough = fit.problem.samples, fit.structure.terms_of("D")
-    if not feedthrough or not fit.runs or not under_feedback(fit.errors, samples.u):
+    if not feedthrough or not fit.runs or not under_feedback(fit.errors, samples.u, _HINT):
         return False
     strict = refine(running(fit.problem, fit.system, fit.structure.without(feedthrough)), _STEPS)
     price = np.log(fit.problem.count) / fit.problem.count

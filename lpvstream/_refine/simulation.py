@@ -11,7 +11,14 @@ import numpy as np
 
 from .._core import Structure
 from .._options import Options
-from .._quality.residuals import block_gains, correlation_time, excess_error, under_feedback, whiteness
+from .._quality.residuals import (
+    block_gains,
+    correlation_time,
+    excess_error,
+    follows_inputs,
+    under_feedback,
+    whiteness,
+)
 from .optimise import Fit, refine
 from .poles import frozen_radius
 from .prediction import Starts, noise_free
@@ -74,7 +81,11 @@ class SimulationSearch:
         )
         price = self._relaxation_price(fit)
         gain = self._score(predictor, price) - self._score(fit, price)
-        return bool(gain > (2.0 if in_model_set else 0.7) * max(np.log(ours / theirs), 0))
+        # The less the predictor's errors look like noise, the less its precision counts.
+        weight = (
+            0.1 if follows_inputs(predictor.errors, self.split.samples.u) else 2.0 if in_model_set else 0.7
+        )
+        return bool(gain > weight * max(np.log(ours / theirs), 0))
 
     def run(self, known: Fit | None = None) -> Fit:
         best = self._climb(self._usual_slowest, known)

@@ -1,0 +1,110 @@
+"""The refinement kernels against a naive run and finite differences."""
+
+import numpy as np
+import pytest
+
+from lpvstream import Model
+from lpvstream._arrays import as_rows
+from lpvstream._core import Samples, Structure, System
+from lpvstream._refine.optimise import Fit, refine
+from lpvstream._refine.poles import slowness
+from lpvstream._refine.problem import Problem
+from lpvstream._refine.starts import grown, running
+from lpvstream_services.simulated import PLANTS, experiment
+from support.naive_model import PARTS, naive_run, random_snapshot
+
+
+def as_snapshot(system):
+    return {part: system[part].tolist() for part in PARTS}
+
+
+@pytest.mark.parametrize("criterion", ["prediction", "simulation"])
+@pytest.mark.parametrize("self_scheduled", [False, True])
+def test_the_normal_equations_equal_finite_differences_of_a_naive_run(criterion, self_scheduled):
+    texts = ["tanh(y2[-1]*u1)", "sin(y1[-2])"] if self_scheduled else ["sin(u1)", "u1/2"]
+    model = Model.from_dict(random_snapshot(order=2, inputs=["u1"], scheduling=texts))
+    rng, n = np.random.default_rng(0), 70
+    records = [(rng.normal(size=(n, 1)), rng.normal(size=(n, 2))) for _ in range(2)]
+    skip, gap = 2 * self_scheduled, np.full((1, model.signals.width), np.nan)
+    rows = np.vstack([part for u, y in records for part in (as_rows(model.signals, u, y, None), gap)])
+    samples, system = Samples.from_rows(model.signals, rows), model._system.copy()
+    mask, initial, weights = (
+        Structure.of(system).mask(system),
+        rng.normal(size=(2, 2)),
+        rng.random(len(samples)),
+    )
+    covariance = np.array([[2.0, 0.5], [0.5, 1.0]])
+
+    def outputs(values):
+        theta = system.theta.copy()
+        theta[mask], runs = values[:-4], []
+        for (u, y), x in zip(records, values[-4:].reshape(2, 2), strict=True):
+
+            def p(t, seen, u=u[skip:, 0]):
+                return (
+                    (np.tanh(seen[-1][1] * u[t]), np.sin(seen[-2][0])) if skip else (np.sin(u[t]), u[t] / 2)
+                )
+
+            measured = y[skip:] if criterion == "prediction" else ()
+            runs.append(naive_run(as_snapshot(System(theta, 2)), u[skip:], p, measured, x, y[:skip]))
+        return np.vstack(runs)
+
+    problem, values = Problem(samples, criterion, weights), np.append(system.theta[mask], initial)
+    errors = samples.y - outputs(values)
+    np.testing.assert_allclose(problem.errors(system, initial), errors, atol=1e-10)
+
+    jacobian = np.array(
+        [(outputs(values + h) - outputs(values - h)) / 2e-6 for h in 1e-6 * np.eye(len(values))]
+    )
+    weighted = jacobian @ np.linalg.inv(covariance) * (problem.count * weights / weights.sum())[:, None]
+    H, g = np.einsum("ati,bti->ab", weighted, jacobian), np.einsum("ati,ti->a", weighted, errors)
+    eliminate = H[:-4, -4:] @ np.linalg.inv(H[-4:, -4:])
+    normal = problem.linearise(system, initial, covariance, np.argwhere(mask))
+    np.testing.assert_allclose(
+        normal.information, H[:-4, :-4] - eliminate @ H[-4:, :-4], atol=5e-3, rtol=1e-3
+    )
+    np.testing.assert_allclose(normal.gradient, g[:-4] - eliminate @ g[-4:], atol=5e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["fourth", "varying"])
+def test_growth_is_that_of_the_product_of_the_transition_matrices(name):
+    plant, run = PLANTS[name], experiment(name, 400, 20, np.random.default_rng(0))
+    samples = Samples.from_rows(plant.signals, np.hstack(run[:3]))
+    product = np.eye(plant.order)
+    for psi in np.insert(run.p, 0, 1, axis=1):
+        A, C, K = (np.tensordot(psi, stack, 1) for stack in (plant.A, plant.C, plant.K))
+        product = (A - K @ C) @ product
+    growth = Problem(samples, "prediction", samples.weights).growth(plant._system)
+    assert growth == pytest.approx(np.linalg.norm(product, 2) ** (1 / 400), rel=0.02)
+
+
+@pytest.mark.parametrize("feedback", [False, True])
+def test_the_slopes_of_slow_poles_equal_finite_differences(feedback):
+    system, psi = PLANTS["varying"]._system.copy(), np.array([[1.0, 0.8], [1.0, -0.5]])
+    step = 1e-7 * np.random.default_rng(0).normal(size=system.theta.shape)
+    residuals, slopes = slowness(system, psi, feedback, 1.0)
+    moved, _ = slowness(System(system.theta + step, 3), psi, feedback, 1.0)
+    assert len(residuals) >= 2
+    np.testing.assert_allclose(moved - residuals, np.tensordot(slopes, step, 3), atol=1e-11)
+
+
+@pytest.fixture
+def twin():
+    plant, run = PLANTS["twin"], experiment("twin", 1000, 20, np.random.default_rng(0))
+    samples = Samples.from_rows(plant.signals, np.hstack(run[:3]))
+    return Problem(samples, "prediction", samples.weights), plant._system.copy(), Structure.of(plant._system)
+
+
+def test_a_start_with_an_unstable_predictor_reaches_the_same_optimum(twin):
+    problem, truth, structure = twin
+    wild = truth.copy()
+    wild["K"][:] *= 6
+    assert problem.growth(wild) > 1
+    best = refine(Fit.start(problem, truth, structure), 30)
+    assert refine(running(problem, wild, structure), 30).cost == pytest.approx(best.cost, abs=1e-3)
+
+
+def test_growing_a_state_keeps_the_responses(twin):
+    fit = Fit.start(*twin)
+    assert grown(fit).system.order == 3
+    np.testing.assert_allclose(grown(fit).errors, fit.errors, atol=1e-12)
