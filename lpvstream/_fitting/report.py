@@ -85,7 +85,8 @@ def _warnings(data: Dataset, quality: dict[str, Any]) -> list[str]:
         )
     if signals.inputs:
         warnings += [
-            f"The inputs explain little of {name!r}: its held-out simulation fit is {fit:.0f}%."
+            f"The inputs explain little of {name!r}: its held-out simulation fit is {fit:.0f}%. "
+            "Noise, a missing input or a dead time beyond 20 samples can cause that."
             for name, fit in zip(signals.outputs, quality["simulation_fit"], strict=True)
             if fit is not None and fit < _POOR_FIT
         ]

@@ -1,5 +1,6 @@
 """A candidate from nothing but the data: every setting that was left open is chosen."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -39,6 +40,7 @@ def search(
     samples = data.samples.where(searched)
     part = Split(samples, len(samples))
 
+    @functools.cache
     def starts(order: int) -> list[System]:
         return [data.from_centred(e.system) for s in subspaces for e in s.estimates(order, data.structure)]
 
@@ -46,7 +48,8 @@ def search(
     if data.options.refine == "simulation":
         fit = SimulationSearch(part, *settings).run()
     else:
-        fit = PredictionSearch(part.whole("prediction"), *settings).run()
+        attainable = len(samples.signals.outputs) * subspaces[0].predictor.tuning.score
+        fit = PredictionSearch(part.whole("prediction"), *settings, attainable).run()
         if data.options.feedthrough is None and controller_is_instant(fit):
             strict = replace(data, options=replace(data.options, feedthrough=False))
             candidate, origin = search(strict, split, None, progress)

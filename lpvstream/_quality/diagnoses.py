@@ -83,12 +83,17 @@ def count_frequencies(samples: Samples) -> list[int]:
         u = np.ascontiguousarray(u[:, -fft.prev_fast_len(u.shape[1], real=True) :])
         u = u - u.mean(axis=1, keepdims=True)
         power = np.abs(fft.rfft(u * np.hanning(u.shape[1]))) ** 2
-        power = np.cumsum(np.sort(power)[:, ::-1], axis=1)
-        bins = 1 + (power < _POWER_SHARE * power[:, -1:]).sum(axis=1)
+        ranked = np.sort(power)[:, ::-1]
+        bins = 1 + (ranked.cumsum(axis=1) < _POWER_SHARE * ranked.sum(axis=1, keepdims=True)).sum(axis=1)
+        strong = power >= ranked[np.arange(len(u)), bins - 1, None]
+        separate = strong[:, 0] + (strong[:, 1:] & ~strong[:, :-1]).sum(axis=1)
+        lines = np.maximum(separate, -(-bins // _LINE_WIDTH))
         # A step near either end hides from the window. It is abrupt, though, and a sine is not.
-        counts += np.where(bins > _LINE_WIDTH, -(-bins // _LINE_WIDTH), [1 if _steady(c) else 2 for c in u])
+        counts += [
+            2 if count == 1 and not _steady(signal) else count for count, signal in zip(lines, u, strict=True)
+        ]
     if not counts.any():
-        return [max(2, len(samples) // (2 * _LINE_WIDTH))] * len(counts)
+        return [max(_FEW_FREQUENCIES, len(samples) // (2 * _LINE_WIDTH))] * len(counts)
     return counts.tolist()
 
 

@@ -37,7 +37,7 @@ def under_feedback(errors: np.ndarray, u: np.ndarray, standard_errors: float = 4
 
 def follows_inputs(errors: np.ndarray, u: np.ndarray) -> bool:
     """Whether earlier inputs explain some of the errors, so that the response to them is wrong."""
-    return _largest_correlation(u, errors, _LAGS) > 5
+    return _largest_correlation(u, errors, min(2 * _LAGS, len(u) // 4)) > 5
 
 
 def correlation_time(errors: np.ndarray) -> float:

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._core import Structure, System
 from .._options import Options
+from .._quality.residuals import whiteness
 from .optimise import Fit, refine
 from .problem import VARIANCE_FLOOR, Problem
 from .pruning import prune
-from .starts import grown, reduced, running
+from .starts import grown, reduced, running, with_new_state
 from .validation import carried_over
 
 HIGHEST_ORDER = 20
@@ -20,6 +21,9 @@ _LEAST_GAIN = 0.01  # in V, times the order: on real data BIC alone keeps adding
 _BRINK, _SAFE_SLOWEST = 0.98, 50.0
 _BRINK_PRICE = 0.3  # in V, per output
 _SAFETY_PRICE = 30.0  # in N V
+_FAR_BETTER = 0.2  # in V
+_CLEARLY_WHITE = 0.01  # a p-value
+_PASS_BUDGET = 2e9  # operations in one pass over the samples, while orders are compared
 _MOST_CLIMBED = 16_000  # samples; one more state is then tried on all
 
 Starts = Callable[[int], list[System]]
@@ -35,6 +39,7 @@ class PredictionSearch:
     options: Options
     offsets_are_open: bool
     progress: Callable[[str], None]
+    attainable: float  # the cost that the subspace method's predictor promises
 
     def run(self) -> Fit:
         fit = self._search()
@@ -57,16 +62,58 @@ class PredictionSearch:
     def _search(self) -> Fit:
         if self.options.order:
             return self._pruned(self._given_order(self.options.order))
-        part = self.problem.samples.where(self.problem.samples.stretches(_MOST_CLIMBED))
-        climbed = replace(self, problem=replace(self.problem, samples=part, weights=part.weights))._climb()
-        fit = self._pruned(carried_over(climbed, self.problem))
-        # A state costs less now that it comes with fewer parameters.
-        while fit.system.order < HIGHEST_ORDER and not noise_free(fit):
+        first = self._first_order()
+        climbed, next_gain = self._on_part(first + 1)._climb(first)
+        fit = carried_over(climbed, self.problem)
+        if fit.cost > self.attainable + _FAR_BETTER / 2 and (beyond := self._order_beyond(fit)):
+            climbed, gain = self._on_part(beyond + 1)._climb(beyond)
+            if self.prefers(climbed := carried_over(climbed, self.problem), fit):
+                fit, next_gain = climbed, gain
+        fit = self._pruned(fit)
+        # A state costs less now that it comes with fewer parameters, and maybe with more samples.
+        while fit.system.order < HIGHEST_ORDER and fit.cost - next_gain < self._cost_to_beat(
+            fit, with_new_state(fit)
+        ):
             larger = self._at(fit.system.order + 1, fit.structure, fit, fit)
             if not self.prefers(larger, fit):
                 break
             fit = self._pruned(refine(running(self.problem, larger.system, self.structure), _STEPS))
         return fit
+
+    def _on_part(self, order: int) -> "PredictionSearch":
+        """The same search on as many samples as are affordable at about this order."""
+        samples = self.problem.samples
+        size = self.structure.size(System.zeros(order, *samples.signals.sizes))
+        ny = len(samples.signals.outputs)
+        affordable = np.clip(_PASS_BUDGET / (ny * size**2), min(12 * size / ny, _MOST_CLIMBED), _MOST_CLIMBED)
+        part = samples.where(samples.stretches(int(affordable)))
+        return replace(self, problem=replace(self.problem, samples=part, weights=part.weights))
+
+    def _first_order(self) -> int:
+        """Orders whose subspace estimate the next one beats by far are not worth refining."""
+        last = None
+        for order in range(1, HIGHEST_ORDER + 1):
+            fit = self._unrefined(order)
+            if not fit or (
+                last and not fit.cost < min(last.cost - _FAR_BETTER, self._cost_to_beat(last, fit))
+            ):
+                return order - 1
+            last = fit
+        return HIGHEST_ORDER
+
+    def _order_beyond(self, fit: Fit) -> int | None:
+        """A higher order whose subspace estimate beats `fit`. With dead time, the orders before it gain nothing."""
+        best = fit
+        for order in range(fit.system.order + 1, HIGHEST_ORDER + 1):
+            if (start := self._unrefined(order)) and start.cost < self._cost_to_beat(
+                best, start
+            ) - _FAR_BETTER / 2:
+                best = start
+        return None if best is fit else best.system.order
+
+    def _unrefined(self, order: int) -> Fit | None:
+        fits = (Fit.start(self.problem, system, self.structure) for system in self.starts(order))
+        return min(fits, key=lambda fit: fit.cost, default=None)
 
     def prefers(self, fit: Fit, other: Fit) -> bool:
         return fit.runs and fit.cost < self._cost_to_beat(other, fit)
@@ -74,20 +121,28 @@ class PredictionSearch:
     def _cost_to_beat(self, rival: Fit, fit: Fit) -> float:
         return cost_to_beat(rival, fit, self.options.order_criterion)
 
-    def _climb(self) -> Fit:
-        best = last = self._at(1, self.structure, None, None)
-        while last.system.order < min(best.system.order + _PATIENCE, HIGHEST_ORDER) and not noise_free(best):
+    def _climb(self, first: int) -> tuple[Fit, float]:
+        """The best order from `first` up or down, and by how much one more state lowered the cost."""
+        best = last = self._at(first, self.structure, None, None)
+        next_gain = 0.0
+        while last.system.order < HIGHEST_ORDER and not noise_free(best):
             last = self._at(last.system.order + 1, self.structure, last, best)
             if self.prefers(last, best):
-                best = last
+                best, next_gain = last, 0.0
+            elif last.system.order == best.system.order + _PATIENCE:
+                break
+            else:
+                next_gain = best.cost - last.cost
+                if whiteness(best.errors).min() > _CLEARLY_WHITE:
+                    break
         # A spare state often opens a way round a local minimum, and is then not needed.
         while best.system.order > 1:
             smaller = reduced(best)
             smaller = refine(smaller, _STEPS, to_beat=self._cost_to_beat(best, smaller))
             if not self.prefers(smaller, best):
                 break
-            best = smaller
-        return best
+            best, next_gain = smaller, smaller.cost - best.cost
+        return best, next_gain
 
     def _given_order(self, order: int) -> Fit:
         self.progress(f"Refining order {order}")

@@ -46,25 +46,26 @@ def running(problem: Problem, system: System, structure: Structure) -> Fit:
     return min(found, key=lambda trial: trial.cost, default=fit)
 
 
+def with_new_state(fit: Fit, pole: float = 0.0) -> Fit:
+    """The same responses with one more state, which the inputs drive and the outputs do not yet show."""
+    n = fit.system.order
+    system = System(np.insert(np.insert(fit.system.theta, n, 0.0, axis=1), n, 0.0, axis=2), n + 1)
+    drive = np.random.default_rng(n).normal(size=system.theta.shape[2]) * fit.structure.mask(system)[0, n]
+    system.theta[0, n, n + 1 :] = drive[n + 1 :] * np.sqrt(1 - pole**2)
+    system["state_offset"][0, n] = 0
+    system["A"][0, n, n] = pole
+    return replace(fit, system=system, initial=np.pad(fit.initial, ((0, 0), (0, 1))))
+
+
 def grown(fit: Fit) -> Fit:
-    """The same responses with one more state, at the pole from which a step promises most."""
-    old, n = fit.system, fit.system.order
-    theta = np.insert(np.insert(old.theta, n, 0.0, axis=1), n, 0.0, axis=2)
-    initial = np.pad(fit.initial, ((0, 0), (0, 1)))
-    drive = np.random.default_rng(n).normal(size=theta.shape[2])
-    trials = []
-    for pole in _NEW_POLES:
-        if trials and pole > np.exp(-1 / (fit.problem.slowest or np.inf)):
-            break
-        system = System(theta.copy(), n + 1)
-        mask = fit.structure.mask(system)
-        system.theta[0, n, n + 1 :] = (drive * mask[0, n])[n + 1 :] * np.sqrt(1 - pole**2)
-        system["state_offset"][0, n] = 0
-        system["A"][0, n, n] = pole
-        trial = replace(fit, system=system, initial=initial)
-        normal = trial.linearise(np.argwhere(mask))
-        trials.append((normal.gradient @ damped_step(normal) if normal else 0.0, trial))
-    return max(trials, key=lambda scored: scored[0])[1]
+    """With a new state at the pole from which a step promises most."""
+
+    def promise(trial: Fit) -> float:
+        normal = trial.linearise(np.argwhere(trial.structure.mask(trial.system)))
+        return float(normal.gradient @ damped_step(normal)) if normal else 0.0
+
+    radius = np.exp(-1 / (fit.problem.slowest or np.inf))
+    return max((with_new_state(fit, pole) for pole in _NEW_POLES if pole < radius), key=promise)
 
 
 def reduced(fit: Fit) -> Fit:

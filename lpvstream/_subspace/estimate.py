@@ -6,6 +6,7 @@ from typing import Any
 
 from .._core import Samples, Structure, System
 from .._options import OPEN_LOOP_METHODS, Options
+from .._quality.residuals import follows_inputs
 from .design import Design
 from .layouts import layouts_to_try, longest_future, method_of, shortest_future, shortest_past
 from .matrices import regress_matrices
@@ -74,18 +75,20 @@ def find_subspaces(samples: Samples, options: Options, streamed: Design | None =
     shortest = shortest_past(options, len(samples.signals.outputs))
     predictors: list[Predictor] = []
     for layout in layouts_to_try(samples.signals, options, samples.age):
-        usual = predictors[0] if predictors else None
-        if usual and layout.degree == usual.design.table.layout.degree and not _wants_longer_past(usual):
-            continue
+        rival = predictors[0].tuning if predictors else None
+        if rival and layout.degree == predictors[0].design.table.layout.degree:
+            if _misses_old_inputs(predictors[0]):
+                rival = rival._replace(prior=rival.prior._replace(per_lag=1.0))
+            elif rival.past < predictors[0].design.table.layout.past or rival.prior.per_lag < 0.5:
+                continue
         table = table_of(layout)
         design = streamed if streamed and streamed.table.layout == layout else Design.of(table, samples)
-        predictors.append(fit_predictor(design, shortest, usual and usual.tuning))
+        predictors.append(fit_predictor(design, shortest, rival))
     predictors.sort(key=lambda predictor: predictor.tuning.score)
     if options.method in OPEN_LOOP_METHODS:
         predictors = [pseudo_linear_regression(predictors[0])]
     return [Subspace(predictor, options) for predictor in predictors]
 
 
-def _wants_longer_past(predictor: Predictor) -> bool:
-    tuning = predictor.tuning
-    return tuning.past == predictor.design.table.layout.past and tuning.prior.per_lag > 0.5
+def _misses_old_inputs(predictor: Predictor) -> bool:
+    return follows_inputs(predictor.residuals().T, predictor.design.samples.u)

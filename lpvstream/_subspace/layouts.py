@@ -16,7 +16,7 @@ DEFAULT_METHOD = "pbsid-opt"
 MEMORY_LIMIT = 4e9  # bytes
 
 _USUAL_SIZE, _LARGEST_SIZE, _COMPLETE_SIZE = 270, 600, 1500  # regressors
-_USUAL_PAST, _LONGEST_PAST = 20, 40
+_LEAST_USUAL_PAST, _USUAL_PAST, _LONGEST_PAST = 3, 20, 40
 _BYTES_PER_WORD = 4000  # the table is built from Python tuples
 
 
@@ -116,6 +116,8 @@ def _layout(grammar: Grammar, options: Options, past: int, degree: int | None) -
 
 def _longest(grammar: Grammar, options: Options, degree: int | None, size: int, longest: int) -> Layout:
     past = shortest_past(options, grammar.n_outputs)
+    if degree == 1 and not options.past:
+        past = max(past, _LEAST_USUAL_PAST)
     while not options.past and past < longest and Layout(grammar, past + 1, degree).size <= size:
         past += 1
     return _layout(grammar, options, past, degree)

@@ -31,6 +31,10 @@ class Predictor:
     tuning: Tuning
     coefficients: np.ndarray  # (n_y, entries)
 
+    def residuals(self) -> np.ndarray:
+        """(n_y, samples), zero where the design is not usable."""
+        return (self.design.samples.y.T - self.design.apply(self.coefficients)) * self.design.usable
+
 
 def fit_predictor(design: Design, shortest_past: int, rival: Tuning | None = None) -> Predictor:
     """Choose the prior, the penalty and a past window of at least `shortest_past`, all by GCV.

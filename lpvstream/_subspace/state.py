@@ -130,7 +130,7 @@ class Futures:
     @cached_property
     def _corrected(self) -> np.ndarray:
         design = self.predictor.design
-        residuals = (design.samples.y.T - design.apply(self.predictor.coefficients)) * design.usable
+        residuals = self.predictor.residuals()
         # Residuals on the fitted samples understate the innovations. Left so, every direction of a
         # short record looks perfectly predictable, which is how p-SS-ARX collapses in the paper.
         residuals /= 1 - min(self.predictor.tuning.freedom / design.count, 0.95)

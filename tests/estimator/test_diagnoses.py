@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import lpvstream
 from lpvstream import DataError, LpvstreamError
@@ -46,6 +47,13 @@ def test_an_expression_that_is_not_finite_is_named():
     assert "'sqrt(w + 0.99)' is not finite" in model.quality["warnings"][0]
 
 
+def test_two_sines_give_a_model_with_a_warning():
+    u = SINES.sum(axis=1)
+    model = lpvstream.identify(u, signal.lfilter([0, 0.2], [1, -0.8], u))
+    assert model.at().gain()[0, 0] == pytest.approx(1, abs=1e-3)
+    assert "about 2 frequency" in model.quality["warnings"][0]
+
+
 def test_a_step_test_is_excitation_enough():
     u = (np.arange(400) > 30).astype(float)[:, None]
     y = (
@@ -57,10 +65,10 @@ def test_a_step_test_is_excitation_enough():
 
 
 @pytest.mark.parametrize("size", [30.0, 1e6, 1e300])
-@pytest.mark.parametrize("signal", range(3))
-def test_one_spike_does_not_harm_the_model(signal, size):
+@pytest.mark.parametrize("which", range(3))
+def test_one_spike_does_not_harm_the_model(which, size):
     data = [part.copy() for part in (U, Y, P)]
-    data[signal][700, 0] = size
+    data[which][700, 0] = size
     model = lpvstream.identify(*data, order=2)
     assert fit_on_fresh_data(model) > 99.3
     assert "1 sample(s) with an isolated spike" in model.quality["warnings"][0]

@@ -109,6 +109,15 @@ def test_a_time_invariant_plant_with_one_dimensional_arrays():
     np.testing.assert_allclose(np.sort_complex(model.at().poles()), np.sort_complex(np.roots(a)), atol=0.01)
 
 
+def test_dead_time_is_found_though_the_orders_before_it_gain_nothing():
+    rng = np.random.default_rng(0)
+    u, p = rng.normal(size=2000), rng.uniform(-1, 1, 2000)
+    clean = signal.lfilter([0] * 12 + [0.2], [1, -0.8], u * (1 + 0.3 * p))[:, None]
+    model = lpvstream.identify(u, clean + 0.01 * rng.normal(size=clean.shape), p)
+    assert model.order >= 12
+    assert best_fit_rate(clean[50:], response(model, u, p)[50:]) > 97
+
+
 @pytest.mark.parametrize("options", [{}, {"method": "cca", "refine": False, "order": 1}])
 def test_a_plant_with_no_input(options):
     plant = known_plant([(-1, 1)], A=[[[0.5]], [[0.3]]], B=[[[0.0]]], C=[[[1.0]]], K=[[[0.8]]])
