@@ -15,7 +15,7 @@ from lpvstream._refine.starts import running
 from lpvstream_services.simulated import PLANTS, best_fit_rate, experiment
 
 SETTLING = 100
-# Mean BFR of the TU Delft PBSID toolbox under Octave on seeds 0 to 4, told the order, at its best past window.
+# Mean BFR on seeds 0 to 4 of the TU Delft PBSID toolbox under Octave: told the order, best past window.
 TOOLBOX = {
     ("twin", 1000, inf): 100.00,
     ("twin", 1000, 25): 99.39,
@@ -75,7 +75,8 @@ def main():
         same_records = (arguments.first_seed, arguments.runs) == (0, 5)
         print(
             f"| `{cell[0]}` | {cell[1]:,} | {cell[2]} | {ours:.2f} | {informed:.2f} | {ratio} "
-            f"| {f'{toolbox:.2f}' if same_records else '-'} | {round(right * len(results))} of {len(results)} |",
+            f"| {f'{toolbox:.2f}' if same_records else '-'} | "
+            f"{round(right * len(results))} of {len(results)} |",
             flush=True,
         )
 

@@ -89,7 +89,8 @@ def tracking():
     fit = fit_of(stream.identifier.realize().simulate, twin(2000, seed=1))
     yield (
         "Tracking realization",
-        f"{np.median(ours / batch):.2f} of a 10,000 x 322 lstsq, {1e3 * np.median(ours):.0f} ms, BFR {fit:.2f}",
+        f"{np.median(ours / batch):.2f} of a 10,000 x 322 lstsq, {1e3 * np.median(ours):.0f} ms, "
+        f"BFR {fit:.2f}",
     )
     yield (
         "Realization with a search for order and structure",
@@ -98,7 +99,7 @@ def tracking():
 
 
 def cold():
-    """Against the same model in jax-sysid, with p as two more inputs, fitted by L-BFGS-B from a small start."""
+    """Against the same model in jax-sysid, with p as two more inputs, fitted by L-BFGS-B."""
     import jax.numpy as jnp
     from jax_sysid.models import Model
 

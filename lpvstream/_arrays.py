@@ -11,7 +11,7 @@ from ._signals import Signals
 
 def as_floats(name: str, values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")

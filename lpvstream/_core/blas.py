@@ -3,6 +3,8 @@
 The routines are linked by name. A ctypes pointer would stop Numba from caching the caller.
 """
 
+from typing import Any
+
 import numpy as np
 from llvmlite import binding
 from numba import types
@@ -13,7 +15,7 @@ from .jit import kernel
 _TYPES = {"c": types.uint8, "i": types.int32, "d": types.float64}
 
 
-def _routine(name: str, arguments: str) -> types.ExternalFunction:
+def _routine(name: str, arguments: str) -> Any:
     binding.add_symbol(f"lpvstream_{name}", get_cython_function_address("scipy.linalg.cython_blas", name))
     pointers = (types.CPointer(_TYPES[letter]) for letter in arguments)
     return types.ExternalFunction(f"lpvstream_{name}", types.void(*pointers))

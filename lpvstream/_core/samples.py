@@ -116,7 +116,7 @@ class Samples:
         return replace(self, rows=step.apply(self.rows), scaling=scaling)
 
     def stretches(self, most: int) -> np.ndarray:
-        """Marks all samples, or about `most`: long stretches from end to end, or the newest with forgetting."""
+        """Marks all samples or about `most`: stretches from end to end, or with forgetting the newest."""
         n = len(self)
         if self.forgetting < 1 or n <= most:
             return np.arange(n) >= n - most
@@ -144,13 +144,13 @@ class Samples:
         """
         outputs = np.empty((len(self), system.n_outputs))
         run_segments(
-            np.require(system.theta, float, "CW"),
+            system.theta.copy(),
             self.program,
             self.rows,
             self.bounds,
             np.zeros((self.n_segments, system.order))
             if initial is None
-            else np.require(initial, float, "CW"),
+            else np.array(initial, float, order="C"),
             len(self) if measured is None else int(measured),
             outputs,
             np.empty((0, system.order)) if states is None else states,

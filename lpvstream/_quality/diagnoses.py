@@ -107,11 +107,12 @@ def check_excitation(signals: Signals, frequencies: Sequence[int]) -> list[str]:
     """Refuse inputs that are all single sines, and warn of poor ones."""
     if frequencies and max(frequencies) == 1:
         raise DataError(
-            f"Too little excitation: the input {signals.inputs[0]!r} is a single sine or a slow drift, which shows "
-            "the plant at one frequency only. Add steps, noise or more frequencies."
+            f"Too little excitation: the input {signals.inputs[0]!r} is a single sine or a slow drift, "
+            "which shows the plant at one frequency only. Add steps, noise or more sines."
         )
     return [
-        f"Little excitation: the input {name!r} holds about {count} frequency(ies). Do not trust the model at others."
+        f"Little excitation: the input {name!r} holds about {count} frequency(ies). "
+        "Do not trust the model at others."
         for name, count in zip(signals.inputs, frequencies, strict=True)
         if count < _FEW_FREQUENCIES
     ]

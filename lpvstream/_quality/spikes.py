@@ -36,7 +36,7 @@ def find_spikes(samples: Samples) -> np.ndarray:
     for c in suspects:
         local = ndimage.median_filter(columns[c], _NEIGHBOURS, mode="mirror")
         jumps[c] = (np.abs(columns[c] - local) > _BEYOND_RANGE * spans[c]) & (spans[c] > 0)
-    in_outputs, in_others = jumps[outputs].any(axis=0), np.delete(jumps, outputs, axis=0).any(axis=0)
+    in_outputs, in_others = jumps[outputs].sum(axis=0) > 0, np.delete(jumps, outputs, axis=0).sum(axis=0) > 0
     answer = np.zeros(len(samples), bool)
     for t in np.flatnonzero(in_others):
         after = slice(t + 1, t + _NEIGHBOURS)

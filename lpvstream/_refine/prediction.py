@@ -102,7 +102,7 @@ class PredictionSearch:
         return HIGHEST_ORDER
 
     def _order_beyond(self, fit: Fit) -> int | None:
-        """A higher order whose subspace estimate beats `fit`. With dead time, the orders before it gain nothing."""
+        """A higher order whose subspace estimate beats `fit`: with dead time, those before gain nothing."""
         best = fit
         for order in range(fit.system.order + 1, HIGHEST_ORDER + 1):
             if (start := self._unrefined(order)) and start.cost < self._cost_to_beat(

@@ -79,7 +79,7 @@ class Problem:
         samples, P = self.samples, len(free)
         whitener = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         gram, own = kernels.normal_equations(
-            np.require(system.theta, float, "CW"), np.ascontiguousarray(free), samples.program, samples.rows,
+            system.theta.copy(), np.ascontiguousarray(free), samples.program, samples.rows,
             samples.bounds, initial, self.measured, whitener, self.count * self._shares,
         )  # fmt: skip
         if not (np.abs(gram).max() < 1e200 and np.abs(own).max() < 1e200):

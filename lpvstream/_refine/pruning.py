@@ -15,6 +15,8 @@ _SIGNIFICANCE = 0.003
 _LOOK_AHEAD = 2.5  # times the price
 _REFIT_STEPS = 15
 
+_Step = tuple[Structure, Structure, float]  # from, to, price
+
 
 def prune(fit: Fit, offsets_are_open: bool, inflation: float = 1.0) -> Fit:
     """Backward elimination by Wald tests, confirmed by refitting.
@@ -41,10 +43,8 @@ def _refit(fit: Fit, structure: Structure, allowance: float) -> Fit:
     return trial if trial.runs and trial.cost <= limit else fit
 
 
-def _elimination(
-    fit: Fit, offsets_are_open: bool, inflation: float
-) -> list[tuple[Structure, Structure, float]]:
-    """Steps (from, to, price) on the quadratic approximation of N V. Each costs less than its price."""
+def _elimination(fit: Fit, offsets_are_open: bool, inflation: float) -> list[_Step]:
+    """Steps on the quadratic approximation of N V, which together cost less than their price."""
     if offsets_are_open:
         fit = Fit.start(fit.problem, with_least_offsets(fit.system, "none"), fit.structure)
     system, structure = fit.system, fit.structure
@@ -57,7 +57,8 @@ def _elimination(
     pinned = np.linalg.qr((_basis_changes(system)[:, mask] * scale).T)[0]
     information = normal.information / scale / scale[:, None] + pinned @ pinned.T
     information.flat[:: len(scale) + 1] += 1e-8
-    estimate, path = system.theta[mask] * scale, []
+    estimate = system.theta[mask] * scale
+    path: list[_Step] = []
     for single_terms in (False, True):
         ahead, balance = [], 0.0
         while candidates := list(_smaller(structure, offsets_are_open, single_terms)):

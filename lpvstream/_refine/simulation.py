@@ -74,7 +74,7 @@ class SimulationSearch:
         )
 
     def _worth_it(self, fit: Fit, predictor: Fit, in_model_set: bool) -> bool:
-        """Whether `fit` gains more in simulation than it loses in prediction, which exposes a fit to noise."""
+        """Whether `fit` gains more in simulation than it loses in prediction, as a fit to noise does not."""
         completed = with_gain(fit, Structure(frozenset({("K", 0)}), "none"), None, _TRIAL_STEPS)
         ours, theirs = (
             _mean_square(self.split.errors(f, "prediction")) + 1e-14 for f in (completed, predictor)
@@ -121,7 +121,7 @@ class SimulationSearch:
         return _RELAXATION_PRICE * min(1.0, correlation_time(fit.errors) / _SLOW_ERRORS)
 
     def _score(self, fit: Fit, relaxation_price: float) -> float:
-        """log(held-out mean square, at worst the output's own), plus a price for each state and for slow frozen poles."""
+        """log(held-out mean square, capped at the output's), plus prices for states and slow poles."""
         relaxations = np.clip(np.log(self._slowness(fit)) / np.log(_RELAXATION), 0, 2)
         error = np.log(np.clip(_mean_square(self.split.errors(fit, "simulation")), 1e-14, 1))
         return float(error + _STATE_PRICE * fit.system.order + relaxation_price * relaxations)

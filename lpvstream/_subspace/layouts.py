@@ -75,7 +75,7 @@ def layouts_to_try(signals: Signals, options: Options, age: np.ndarray) -> Itera
         layouts.append(_longest(usual.grammar, options, usual.degree, _LARGEST_SIZE, _LONGEST_PAST))
     fitted = (_shortened(layout, options, age) for layout in layouts)
     for layout in dict.fromkeys(fitted):
-        usable = np.count_nonzero(age >= layout.depth)
+        usable = int(np.count_nonzero(age >= layout.depth))
         if usable < fewest_samples(signals, options):
             raise DataError(
                 f"Too few samples: only {usable} of {len(age)} follow {layout.depth} others without a gap, "

@@ -11,7 +11,7 @@ _MOST_MISMATCH = 0.1  # of the state's variance
 
 
 def in_basis_of(previous: Fit, fit: Fit, system: System) -> tuple[System, bool]:
-    """`system`, whose basis is that of `fit`, with a state that follows the previous one; and whether it does.
+    """`system`, from the basis of `fit` into that of `previous`, and whether their states then agree.
 
     Both fits run along the same samples. With x = L z for white z, T = L_previous Q L^-1 for the rotation
     Q that matches the two z best (Procrustes). Plain regression would shrink the state a little each time.

@@ -55,8 +55,8 @@ def idleness(samples: Samples, fresh: int, known: Excitation) -> str | None:
     with np.errstate(all="ignore"):
         if np.all(recent.var(axis=0) < _IDLE * known.covariance.diagonal()[: recent.shape[1]]):
             return (
-                f"The plant is idle: its {'inputs' if signals.inputs else 'outputs'} move less than a tenth as "
-                "much as when the current model was learned, so that model stays."
+                f"The plant is idle: its {'inputs' if signals.inputs else 'outputs'} move less than a tenth "
+                "as much as when the current model was learned, so that model stays."
             )
     return None
 
@@ -71,7 +71,7 @@ def unsoundness(candidate: Candidate) -> str | None:
 
 
 def compare(candidate: Candidate, current: Fit) -> tuple[str | None, bool]:
-    """The reason why the candidate is worse on held-out samples, if it is, and whether it is clearly better."""
+    """How the candidate is worse on held-out samples, if it is, and whether it is clearly better."""
     split, errors = candidate.split, candidate.held_out_errors
     kind = "prediction" if candidate.criterion == current.problem.criterion == "prediction" else "simulation"
     excess, noise = excess_error(errors[kind], split.errors(current, kind))

@@ -156,8 +156,14 @@ def test_a_changed_plant_is_followed(learned):
 
 @pytest.mark.parametrize(
     ("idle", "reason"),
-    [({"u_size": 0}, "idle"), ({"u_size": 1e-3}, "idle"), ({"u_size": 0.15}, "vary less"), ({"p_size": 1e-3}, "vary less"), ({"p_size": 0}, "constant")],
-)  # fmt: skip
+    [
+        ({"u_size": 0}, "idle"),
+        ({"u_size": 1e-3}, "idle"),
+        ({"u_size": 0.15}, "vary less"),
+        ({"p_size": 1e-3}, "vary less"),
+        ({"p_size": 0}, "constant"),
+    ],
+)
 def test_an_idle_plant_does_not_erode_the_model(learned, idle, reason):
     for seed in range(1, 13):
         model = run_plant(learned, seed, **idle)
