@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._core import Structure, System
-from .._quality import residuals
 from .._refine.optimise import Fit, refine
 from .._refine.validation import Split, carried_over, start_on, with_gain
 
@@ -61,11 +60,6 @@ class Candidate:
             "simulation": self.split.errors(self.trial, "simulation"),
         }
 
-    @cached_property
-    def whiteness(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return residuals.whiteness(self.predictor.errors)
-
     def time_invariant(self, known: System | None) -> "Candidate":
         """The best LTI model of the same order, for comparison. It is fitted to the training samples only."""
         trial, steps = self.trial, 20 if known is None else 1
@@ -74,7 +68,10 @@ class Candidate:
         terms = frozenset(term for term in trial.structure.terms | self.gain.terms if not term[1])
         structure, criterion = Structure(terms, "constant"), self.criterion
         with np.errstate(all="ignore"):
-            if np.mean(self.held_out_errors["simulation"] ** 2) < 0.1 and self.whiteness.min() < 1e-5:
+            if (
+                np.mean(self.held_out_errors["simulation"] ** 2) < 0.1
+                and self.predictor.whiteness.min() < 1e-5
+            ):
                 criterion = "simulation"  # the best predictor of a real plant may not simulate at all
         fit = refine(start_on(self.split.training(criterion), known or trial.system, structure), steps)
         gain = None if known is None else known["K"]

@@ -62,7 +62,7 @@ def _quality(data: Dataset, candidate: Candidate, lti: Candidate, origin: Origin
                     quality[f"{kind}_rmse"] = _plain(rms * samples.signals.split(samples.scaling.scale)[1])
     radius = frozen_radius(fit.system, samples.frozen_points)
     quality |= {
-        "whiteness": _plain(candidate.whiteness),
+        "whiteness": _plain(fit.whiteness),
         "predictor_decay": min(float(fit.growth), 1e300),
         "frozen_radius": radius,
         "frozen_stable": radius < 1,

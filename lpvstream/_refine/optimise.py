@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .._core import Structure, System
+from .._quality import residuals
 from .poles import frozen_radius, slowness
 from .problem import Normal, Problem, cost_of
 
@@ -75,6 +76,11 @@ class Fit:
     def growth(self) -> float:
         return self.problem.growth(self.system)
 
+    @cached_property
+    def whiteness(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return residuals.whiteness(self.errors)
+
     @property
     def runs(self) -> bool:
         return self.cost < np.inf and self.growth < 1
@@ -89,10 +95,10 @@ class Fit:
         normal = self.problem.linearise(self.system, self.initial, self.covariance, free)
         if normal is None or not self.at_limit:
             return normal
-        residuals, slopes = self._slowness
+        excess, slopes = self._slowness
         slopes, count = slopes[:, *free.T], self.problem.count
         information = normal.information + count * slopes.T @ slopes
-        return replace(normal, information=information, gradient=normal.gradient - count * residuals @ slopes)
+        return replace(normal, information=information, gradient=normal.gradient - count * excess @ slopes)
 
     def settled(self) -> "Fit":
         """With better initial states. The errors are linear in them, unless the model schedules itself."""

@@ -1,4 +1,4 @@
-"""The search for the most likely model: order by BIC on refined models, then structure."""
+"""The search for the most likely model: its order, on refined models, and then its structure."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core import Structure, System
 from .._options import Options
-from .._quality.residuals import whiteness
 from .optimise import Fit, refine
 from .problem import VARIANCE_FLOOR, Problem
 from .pruning import prune
@@ -17,12 +16,13 @@ from .validation import carried_over
 HIGHEST_ORDER = 20
 _STEPS, _FINAL_STEPS = 25, 60
 _PATIENCE = 2  # orders without a gain; one more state seldom helps where a complex pair is missing
-_LEAST_GAIN = 0.01  # in V, times the order: on real data BIC alone keeps adding states
+_LEAST_GAIN = 0.01  # in V, times the order: where errors are not white, every further state gains
+_PARAMETER_PRICE, _STATE_PRICE = 3.5, 12.0  # in N V
 _BRINK, _SAFE_SLOWEST = 0.98, 50.0
 _BRINK_PRICE = 0.3  # in V, per output
 _SAFETY_PRICE = 30.0  # in N V
 _FAR_BETTER = 0.2  # in V
-_CLEARLY_WHITE = 0.01  # a p-value
+_WHITE = 0.003  # a p-value
 _PASS_BUDGET = 2e9  # operations in one pass over the samples, while orders are compared
 _MOST_CLIMBED = 16_000  # samples; one more state is then tried on all
 
@@ -133,7 +133,7 @@ class PredictionSearch:
                 break
             else:
                 next_gain = best.cost - last.cost
-                if whiteness(best.errors).min() > _CLEARLY_WHITE:
+                if best.whiteness.min() > _WHITE:
                     break
         # A spare state often opens a way round a local minimum, and is then not needed.
         while best.system.order > 1:
@@ -175,11 +175,14 @@ def noise_free(fit: Fit) -> bool:
 
 
 def cost_to_beat(rival: Fit, fit: Fit, criterion: str | None) -> float:
-    """The cost below which a model of the size of `fit` is preferred to `rival`, by BIC unless "aic"."""
-    count = fit.problem.count
-    extra_states = fit.system.order - rival.system.order
-    extra = fit.n_parameters - rival.n_parameters + extra_states * len(fit.initial)
-    penalty = extra * (2.0 if criterion == "aic" else np.log(count)) / count
-    return rival.cost - max(
-        penalty, _LEAST_GAIN * extra_states * max(fit.system.order, rival.system.order), key=abs
-    )
+    """The cost below which a model of the size of `fit` is preferred to `rival`."""
+    count, states = fit.problem.count, fit.system.order - rival.system.order
+    extra = fit.n_parameters - rival.n_parameters + states * len(fit.initial)
+    penalty = extra * (2.0 if criterion == "aic" else np.log(count))
+    if criterion is None:
+        # BIC misses weak states that matter. This is still far above what a needless one gains.
+        penalty = min(penalty, _PARAMETER_PRICE * extra + _STATE_PRICE * states, key=abs)
+    if states and not rival.whiteness.min() > _WHITE:
+        least = _LEAST_GAIN * states * max(fit.system.order, rival.system.order)
+        penalty = max(penalty, least * count, key=abs)
+    return rival.cost - penalty / count

@@ -17,7 +17,6 @@ from .._quality.residuals import (
     excess_error,
     follows_inputs,
     under_feedback,
-    whiteness,
 )
 from .optimise import Fit, refine
 from .poles import frozen_radius
@@ -54,7 +53,7 @@ class SimulationSearch:
             return None
         rival = split.errors(predictor, "simulation")
         # White errors mean that the plant is in the model set, where prediction error is the more precise.
-        in_model_set = whiteness(predictor.errors).min() > 1e-3
+        in_model_set = predictor.whiteness.min() > 1e-3
         # Under feedback the simulation error is lowest for a biased model, by up to the size of that error.
         if (in_model_set or _mean_square(rival) > _HARMLESS) and under_feedback(predictor.errors, samples.u):
             return None
@@ -62,7 +61,9 @@ class SimulationSearch:
         known = refine(
             start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
         )
-        doubtful = self._slowness(predictor) > 1 and self._relaxation_price(known) > _STATE_PRICE
+        # Slow errors are what a predictor neglects, and what its slow poles may have soaked up.
+        price = self._relaxation_price(known)
+        doubtful = price > (_STATE_PRICE if self._slowness(predictor) > 1 else _RELAXATION_PRICE / 2)
         promising = self._clearly_beats(known, rival, in_model_set) and self._worth_it(
             known, predictor, in_model_set
         )

@@ -166,8 +166,7 @@ class _Realization:
         if not (new.runs and old.runs) or rules_out_feedthrough:
             return new.runs
         if found.criterion == continued.criterion == "prediction":
-            criterion = "aic" if new.system.order == old.system.order else self.job.options.order_criterion
-            simpler = new.n_parameters < old.n_parameters
-            return new.cost < cost_to_beat(old, new, "bic" if simpler else criterion)
+            grows_terms = new.system.order == old.system.order and new.n_parameters >= old.n_parameters
+            return new.cost < cost_to_beat(old, new, "aic" if grows_terms else "bic")
         errors = (candidate.held_out_errors["simulation"] for candidate in (found, continued))
         return excess_error(*errors)[0] < -_CLEAR_GAIN
