@@ -1,7 +1,7 @@
 """Free-run errors on measured records, beside published ones.
 
 The folder holds the CSV files that docs/accuracy.md lists. Each plant is fitted with the usual expressions,
-and with richer ones. Of those, the least held-out error on the training records is marked as chosen.
+and with other settings. Of those, the least held-out error on the training records is marked as chosen.
 """
 
 import argparse
@@ -23,23 +23,30 @@ class Case(NamedTuple):
     published: dict[str, str]  # by test record, in mV
     input: str
     output: str
-    expressions: list[list[str]]
+    settings: list[dict]  # the first has the usual expressions and no options
 
 
 CELL, THERMAL = ["soc", "1/soc"], ["soc", "1/soc", "temperature"]
-ARRHENIUS = "exp(-temperature/20)"
+ARRHENIUS, DUFFING = "exp(-temperature/20)", ["y[-1]", "y[-1]**2"]
 CASES = {
-    "cell": Case(["cell_train"], {"cell_test": "29.33"}, "current", "overpotential", [CELL]),
+    "cell": Case(["cell_train"], {"cell_test": "29.33"}, "current", "overpotential", [{"scheduling": CELL}]),
     "thermal": Case(
         ["thermal_cell_train_a", "thermal_cell_train_b"],
         {"thermal_cell_test": "35.82, 20.23"},
         "current",
         "overpotential",
         [
-            THERMAL,
-            [*CELL, ARRHENIUS],
-            [*CELL, ARRHENIUS, f"{ARRHENIUS}/soc"],
-            [*CELL, ARRHENIUS, f"{ARRHENIUS}/soc", f"{ARRHENIUS}*abs(current)"],
+            {"scheduling": THERMAL},
+            {"scheduling": [*CELL, ARRHENIUS, f"{ARRHENIUS}/soc"]},
+            {
+                "scheduling": [
+                    *CELL,
+                    "log(soc)",
+                    ARRHENIUS,
+                    f"{ARRHENIUS}/soc",
+                    f"{ARRHENIUS}*sqrt(abs(current))",
+                ]
+            },
         ],
     ),
     "silverbox": Case(
@@ -47,7 +54,7 @@ CASES = {
         {"silverbox_multisine": "0.301", "silverbox_arrow": "0.60, 0.26"},
         "u",
         "y",
-        [["y[-1]", "y[-1]**2"], ["y[-1]**2"], ["y[-1]**2", "y[-1]*y[-2]"]],
+        [{"scheduling": DUFFING}, {"scheduling": DUFFING, "refine": "simulation", "order": 4}],
     ),
 }
 
@@ -61,17 +68,15 @@ def free_run_error(model, record, case):
     y = record[case.output]
     with warnings.catch_warnings(action="ignore"):  # the test records go beyond the fitted range
         estimate = model.simulate(record[case.input], record, y[:WARMUP], WARMUP)[:, 0]
-    return 1e3 * np.sqrt(np.mean((y - estimate)[WARMUP:] ** 2))
+        return 1e3 * np.sqrt(np.mean((y - estimate)[WARMUP:] ** 2))
 
 
 def rows(folder, case):
     records, results = [read(folder, name) for name in case.training], []
     u, y = ([record[name] for record in records] for name in (case.input, case.output))
-    for expressions in case.expressions:
+    for settings in case.settings:
         started = time.process_time()
-        model = lpvstream.identify(
-            u, y, records, inputs=[case.input], outputs=[case.output], scheduling=expressions
-        )
+        model = lpvstream.identify(u, y, records, inputs=[case.input], outputs=[case.output], **settings)
         results.append(
             (1e3 * (model.quality["simulation_rmse"][0] or np.inf), model, time.process_time() - started)
         )

@@ -53,7 +53,7 @@ class SimulationSearch:
             return None
         rival = split.errors(predictor, "simulation")
         # White errors mean that the plant is in the model set, where prediction error is the more precise.
-        in_model_set = predictor.whiteness.min() > 1e-3
+        in_model_set = bool(predictor.whiteness.min() > 1e-3)
         # Under feedback the simulation error is lowest for a biased model, by up to the size of that error.
         if (in_model_set or _mean_square(rival) > _HARMLESS) and under_feedback(predictor.errors, samples.u):
             return None
@@ -62,17 +62,18 @@ class SimulationSearch:
             start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
         )
         # Slow errors are what a predictor neglects, and what its slow poles may have soaked up.
-        price = self._relaxation_price(known)
-        doubtful = price > (_STATE_PRICE if self._slowness(predictor) > 1 else _RELAXATION_PRICE / 2)
+        price, slowness = self._relaxation_price(known), self._slowness(predictor)
+        doubtful = price > (_STATE_PRICE if slowness > 1 else _RELAXATION_PRICE / 2)
+        in_model_set &= not (doubtful and slowness == np.inf and samples.signals.scheduling)
         promising = self._clearly_beats(known, rival, in_model_set) and self._worth_it(
             known, predictor, in_model_set
         )
         if not (promising or (not in_model_set and (doubtful or _mean_square(rival) > 1))):
             return None
         fit = self.run(known)
-        return (
-            fit if fit.runs and self._worth_it(fit, predictor, in_model_set) else known if promising else None
-        )
+        if fit.runs and self._worth_it(fit, predictor, in_model_set):
+            return fit
+        return known if promising else None
 
     def _worth_it(self, fit: Fit, predictor: Fit, in_model_set: bool) -> bool:
         """Whether `fit` gains more in simulation than it loses in prediction, as a fit to noise does not."""
@@ -123,14 +124,15 @@ class SimulationSearch:
 
     def _score(self, fit: Fit, relaxation_price: float) -> float:
         """log(held-out mean square, capped at the output's), plus prices for states and slow poles."""
-        relaxations = np.clip(np.log(self._slowness(fit)) / np.log(_RELAXATION), 0, 2)
+        slowness = self._slowness(fit)
+        relaxations = np.clip(np.log(slowness) / np.log(_RELAXATION), 0, 2) + (slowness == np.inf)
         error = np.log(np.clip(_mean_square(self.split.errors(fit, "simulation")), 1e-14, 1))
         return float(error + _STATE_PRICE * fit.system.order + relaxation_price * relaxations)
 
     def _slowness(self, fit: Fit) -> float:
         """The longest frozen time constant, over the usual limit."""
         radius = frozen_radius(fit.system, self.split.samples.dwelling_points)
-        return float(-1 / np.log(np.clip(radius, 1e-9, 1 - 1e-12)) / self._usual_slowest)
+        return float(-1 / np.log(max(radius, 1e-9)) / self._usual_slowest) if radius < 1 else np.inf
 
     def _climb(self, slowest: float | None, known: Fit | None) -> Fit:
         best = last = self._at(1, slowest, None, known)
