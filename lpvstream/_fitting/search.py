@@ -45,17 +45,17 @@ def search(
         return [data.from_centred(e.system) for s in subspaces for e in s.estimates(order, data.structure)]
 
     settings = (starts, data.structure, data.options, data.offsets_are_open, progress)
+    attainable = len(samples.signals.outputs) * subspaces[0].predictor.tuning.score
+    fit = PredictionSearch(part.whole("prediction"), *settings, attainable).run()
+    if data.options.feedthrough is None and controller_is_instant(fit):
+        strict = replace(data, options=replace(data.options, feedthrough=False))
+        candidate, origin = search(strict, split, None, progress)
+        return candidate, replace(origin, warnings=(_INSTANT_CONTROLLER,))
+    simulation = SimulationSearch(part, *settings)
     if data.options.refine == "simulation":
-        fit = SimulationSearch(part, *settings).run()
-    else:
-        attainable = len(samples.signals.outputs) * subspaces[0].predictor.tuning.score
-        fit = PredictionSearch(part.whole("prediction"), *settings, attainable).run()
-        if data.options.feedthrough is None and controller_is_instant(fit):
-            strict = replace(data, options=replace(data.options, feedthrough=False))
-            candidate, origin = search(strict, split, None, progress)
-            return candidate, replace(origin, warnings=(_INSTANT_CONTROLLER,))
-        if data.options.refine is True:
-            fit = SimulationSearch(part, *settings).challenge(fit) or fit
+        fit = simulation.run(simulation.trial(fit))
+    elif data.options.refine is True:
+        fit = simulation.challenge(fit) or fit
     progress("Refining the chosen model")
     candidate = Candidate.refined(split, fit, gain_structure(data), _STEPS)
     return candidate, origin_of(best_estimate(data, part, subspaces, fit.system.order)[0])

@@ -25,13 +25,12 @@ from .pruning import prune
 from .starts import grown
 from .validation import Split, start_on, with_gain
 
-_HIGHEST_ORDER = 10
 _TRIAL_STEPS, _STEPS = 10, 40
 _PATIENCE = 2
 _CLEAR_GAIN = 0.15  # in the log of a block's mean square
 _HARMLESS = 0.02**2  # a mean square of the standardised output
 _STATE_PRICE = 0.05  # in the log of the held-out mean square
-_RECORD_PER_SLOWEST, _LEAST_SLOWEST = 300, 20.0
+_RECORD_PER_SLOWEST, _LEAST_SLOWEST = 300, 50.0
 _RELAXATION = 5  # of the limit on time constants
 _RELAXATION_PRICE = 0.5
 _SLOW_ERRORS = 50  # a correlation time; quicker errors leave slow poles less to soak up, and the price falls
@@ -57,10 +56,7 @@ class SimulationSearch:
         # Under feedback the simulation error is lowest for a biased model, by up to the size of that error.
         if (in_model_set or _mean_square(rival) > _HARMLESS) and under_feedback(predictor.errors, samples.u):
             return None
-        self.progress("Trying simulation error")
-        known = refine(
-            start_on(split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
-        )
+        known = self.trial(predictor)
         # Slow errors are what a predictor neglects, and what its slow poles may have soaked up.
         price, slowness = self._relaxation_price(known), self._slowness(predictor)
         doubtful = price > (_STATE_PRICE if slowness > 1 else _RELAXATION_PRICE / 2)
@@ -75,6 +71,13 @@ class SimulationSearch:
             return fit
         return known if promising else None
 
+    def trial(self, predictor: Fit) -> Fit:
+        """A few steps from the best predictor, which finds ways that simulation error alone does not."""
+        self.progress("Trying simulation error")
+        return refine(
+            start_on(self.split.training("simulation"), predictor.system, predictor.structure), _TRIAL_STEPS
+        )
+
     def _worth_it(self, fit: Fit, predictor: Fit, in_model_set: bool) -> bool:
         """Whether `fit` gains more in simulation than it loses in prediction, as a fit to noise does not."""
         completed = with_gain(fit, Structure(frozenset({("K", 0)}), "none"), None, _TRIAL_STEPS)
@@ -83,21 +86,22 @@ class SimulationSearch:
         )
         price = self._relaxation_price(fit)
         gain = self._score(predictor, price) - self._score(fit, price)
+        gain -= _STATE_PRICE * max(predictor.system.order - fit.system.order, 0) + _CLEAR_GAIN
         # The less the predictor's errors look like noise, the less its precision counts.
         weight = (
             0.1 if follows_inputs(predictor.errors, self.split.samples.u) else 2.0 if in_model_set else 0.7
         )
         return bool(gain > weight * max(np.log(ours / theirs), 0))
 
-    def run(self, known: Fit | None = None) -> Fit:
+    def run(self, known: Fit) -> Fit:
         best = self._climb(self._usual_slowest, known)
         price = self._relaxation_price(best)
-        if best.at_limit or best.cost == np.inf:
+        if best.at_limit or self._score(known, price) < self._score(best, price):
             looser = [_RELAXATION * self._usual_slowest, None]
             relaxed = [
                 refine(replace(best, problem=self.split.training("simulation", s)), _STEPS) for s in looser
             ]
-            winner = min([best, *relaxed, *filter(None, [known])], key=lambda fit: self._score(fit, price))
+            winner = min([best, *relaxed, known], key=lambda fit: self._score(fit, price))
             if self._slowness(winner) < 2:
                 best = winner
             else:
@@ -134,20 +138,20 @@ class SimulationSearch:
         radius = frozen_radius(fit.system, self.split.samples.dwelling_points)
         return float(-1 / np.log(max(radius, 1e-9)) / self._usual_slowest) if radius < 1 else np.inf
 
-    def _climb(self, slowest: float | None, known: Fit | None) -> Fit:
+    def _climb(self, slowest: float | None, known: Fit) -> Fit:
         best = last = self._at(1, slowest, None, known)
-        highest = max(known.system.order + 1, 4) if known else _HIGHEST_ORDER
+        highest = max(known.system.order + 1, 4)
         while last.system.order < (self.options.order or min(best.system.order + _PATIENCE, highest)):
             last = self._at(last.system.order + 1, slowest, last, known)
             if self.options.order or self._score(last, 0) < self._score(best, 0):
                 best = last
         return best
 
-    def _at(self, order: int, slowest: float | None, smaller: Fit | None, known: Fit | None) -> Fit:
+    def _at(self, order: int, slowest: float | None, smaller: Fit | None, known: Fit) -> Fit:
         """From the order below, and from the best of the other starts."""
         self.progress(f"Refining order {order} on simulation error")
         problem = self.split.training("simulation", slowest)
-        systems = self.starts(order) + ([known.system] if known and known.system.order == order else [])
+        systems = self.starts(order) + ([known.system] if known.system.order == order else [])
         starts = sorted(
             (start_on(problem, system, self.structure) for system in systems), key=lambda f: f.cost
         )

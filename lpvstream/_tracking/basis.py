@@ -7,14 +7,16 @@ from .._options import OFFSETS
 from .._refine.optimise import Fit
 from .._refine.starts import states_of
 
-_MOST_MISMATCH = 0.1  # of the state's variance
+_MOST_MISMATCH = 0.05  # of the state's variance, as the outputs see it
+_HORIZON = 20  # samples
 
 
 def in_basis_of(previous: Fit, fit: Fit, system: System) -> tuple[System, bool]:
     """`system`, from the basis of `fit` into that of `previous`, and whether their states then agree.
 
     Both fits run along the same samples. With x = L z for white z, T = L_previous Q L^-1 for the rotation
-    Q that matches the two z best (Procrustes). Plain regression would shrink the state a little each time.
+    Q that matches the states best (Procrustes), weighed by what the coming outputs see of them. Plain
+    regression would shrink the state a little each time.
     """
     n = system.order
     if previous.system.order != n or previous.cost == np.inf:
@@ -28,7 +30,8 @@ def in_basis_of(previous: Fit, fit: Fit, system: System) -> tuple[System, bool]:
     covariance += 1e-11 * np.diag(covariance.diagonal())
     old, new = np.linalg.cholesky(covariance[:n, :n]), np.linalg.cholesky(covariance[n:, n:])
     whiten = np.linalg.inv(new)
-    left, _, right = np.linalg.svd(np.linalg.solve(old, covariance[:n, n:]) @ whiten.T)
+    weight = _visibility(previous.system, old)
+    left, _, right = np.linalg.svd(old.T @ weight @ covariance[:n, n:] @ whiten.T)
     T = old @ left @ right @ whiten
 
     shift = mean[:n] - T @ mean[n:]
@@ -38,5 +41,18 @@ def in_basis_of(previous: Fit, fit: Fit, system: System) -> tuple[System, bool]:
     else:
         left_over = 0 * shift
     difference = np.hstack([np.eye(n), -T])
-    mismatch = (difference @ covariance @ difference.T).diagonal() + left_over**2
-    return moved, bool(np.mean(mismatch / covariance.diagonal()[:n]) < _MOST_MISMATCH)
+    mismatch = difference @ covariance @ difference.T + np.outer(left_over, left_over)
+    return moved, bool(np.sum(weight * mismatch) < _MOST_MISMATCH * np.sum(weight * covariance[:n, :n]))
+
+
+def _visibility(system: System, root: np.ndarray) -> np.ndarray:
+    """The observability Gramian (n, n) at the mean scheduling, plus a little in every direction.
+
+    root: a square root of the state's covariance.
+    """
+    A = system["A"][0] / max(1.0, np.abs(np.linalg.eigvals(system["A"][0])).max())
+    rows = [system["C"][0]]
+    for _ in range(_HORIZON):
+        rows.append(rows[-1] @ A)
+    seen, whiten = np.vstack(rows), np.linalg.inv(root)
+    return seen.T @ seen + (1e-4 * np.sum((seen @ root) ** 2) + 1e-30) * whiten.T @ whiten
