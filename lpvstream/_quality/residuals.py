@@ -21,23 +21,23 @@ def whiteness(errors: np.ndarray) -> np.ndarray:
     return special.chdtrc(len(lags), n * (n + 2) * (correlations**2 / (n - lags)).sum(axis=1))
 
 
-def _largest_correlation(first: np.ndarray, then: np.ndarray, lags: int) -> float:
-    """Between (samples, k) signals and others up to `lags` later, in standard errors."""
+def _largest_correlation(first: np.ndarray, then: np.ndarray, lags: range) -> float:
+    """Between (samples, k) signals and others `lags` later, in standard errors."""
     if not (first.shape[1] and then.shape[1]):
         return 0.0
     a, b = _standardised(first), _standardised(then)
-    return float(max(np.abs(a[:, :-k] @ b[:, k:].T).max() for k in range(1, lags + 1)) * np.sqrt(len(first)))
+    return float(max(np.abs(a[:, : len(first) - k] @ b[:, k:].T).max() for k in lags) * np.sqrt(len(first)))
 
 
 def under_feedback(errors: np.ndarray, u: np.ndarray, standard_errors: float = 4.5) -> bool:
     """Whether the inputs react to the innovations: they correlate with later inputs, and not with earlier."""
-    later, earlier = _largest_correlation(errors, u, 5), _largest_correlation(u, errors, 5)
+    later, earlier = _largest_correlation(errors, u, range(6)), _largest_correlation(u, errors, range(1, 6))
     return later > max(standard_errors, 2 * earlier)
 
 
 def follows_inputs(errors: np.ndarray, u: np.ndarray) -> bool:
     """Whether earlier inputs explain some of the errors, so that the response to them is wrong."""
-    return _largest_correlation(u, errors, min(2 * _LAGS, len(u) // 4)) > 5
+    return _largest_correlation(u, errors, range(1, min(2 * _LAGS, len(u) // 4))) > 5
 
 
 def correlation_time(errors: np.ndarray) -> float:

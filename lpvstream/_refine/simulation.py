@@ -27,6 +27,7 @@ from .validation import Split, start_on, with_gain
 
 _TRIAL_STEPS, _STEPS = 10, 40
 _PATIENCE = 2
+_CLOSE = 0.1  # a mean square of the standardised output
 _CLEAR_GAIN = 0.15  # in the log of a block's mean square
 _HARMLESS = 0.02**2  # a mean square of the standardised output
 _STATE_PRICE = 0.05  # in the log of the held-out mean square
@@ -60,7 +61,6 @@ class SimulationSearch:
         # Slow errors are what a predictor neglects, and what its slow poles may have soaked up.
         price, slowness = self._relaxation_price(known), self._slowness(predictor)
         doubtful = price > (_STATE_PRICE if slowness > 1 else _RELAXATION_PRICE / 2)
-        in_model_set &= not (doubtful and slowness == np.inf and samples.signals.scheduling)
         promising = self._clearly_beats(known, rival, in_model_set) and self._worth_it(
             known, predictor, in_model_set
         )
@@ -80,11 +80,17 @@ class SimulationSearch:
 
     def _worth_it(self, fit: Fit, predictor: Fit, in_model_set: bool) -> bool:
         """Whether `fit` gains more in simulation than it loses in prediction, as a fit to noise does not."""
+        if _mean_square(self.split.errors(predictor, "simulation")) > 1:
+            # The plant itself may be unstable. Then no stable model comes close, and slow poles are no fault.
+            if _mean_square(self.split.errors(fit, "simulation")) > _CLOSE:
+                return False
+            price = 0.0
+        else:
+            price = self._relaxation_price(fit)
         completed = with_gain(fit, Structure(frozenset({("K", 0)}), "none"), None, _TRIAL_STEPS)
         ours, theirs = (
             _mean_square(self.split.errors(f, "prediction")) + 1e-14 for f in (completed, predictor)
         )
-        price = self._relaxation_price(fit)
         gain = self._score(predictor, price) - self._score(fit, price)
         gain -= _STATE_PRICE * max(predictor.system.order - fit.system.order, 0) + _CLEAR_GAIN
         # The less the predictor's errors look like noise, the less its precision counts.
@@ -162,8 +168,7 @@ class SimulationSearch:
     def _clearly_beats(self, fit: Fit, rival: np.ndarray, in_model_set: bool) -> bool:
         errors = self.split.errors(fit, "simulation")
         if not _mean_square(rival) < 1:
-            # The plant itself may be unstable, and then no stable model comes close.
-            return fit.runs and _mean_square(errors) < 0.1
+            return fit.runs and _mean_square(errors) < _CLOSE
         # Block by block, since a fit can follow one burst of coloured noise right through a held-out block.
         gain = np.quantile(block_gains(errors, rival), 0.25 if in_model_set else 0.5)
         return fit.runs and bool(gain > _CLEAR_GAIN or _mean_square(errors) < _mean_square(rival) / 10)

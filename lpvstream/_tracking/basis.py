@@ -34,15 +34,17 @@ def in_basis_of(previous: Fit, fit: Fit, system: System) -> tuple[System, bool]:
     left, _, right = np.linalg.svd(old.T @ weight @ covariance[:n, n:] @ whiten.T)
     T = old @ left @ right @ whiten
 
-    shift = mean[:n] - T @ mean[n:]
+    shift, difference = mean[:n] - T @ mean[n:], np.hstack([np.eye(n), -T])
+    allowance = _MOST_MISMATCH * np.sum(weight * covariance[:n, :n])
+    mismatch = np.sum(weight * (difference @ covariance @ difference.T))
+    if not mismatch < allowance:
+        return system.transformed(T), False
+    # Moving the state's origin changes no response, but it can turn offsets into varying ones.
     moved = system.transformed(T, shift)
-    if OFFSETS.index(Structure.of(moved).offsets) > OFFSETS.index(fit.structure.offsets):
-        moved, left_over = system.transformed(T), shift
-    else:
-        left_over = 0 * shift
-    difference = np.hstack([np.eye(n), -T])
-    mismatch = difference @ covariance @ difference.T + np.outer(left_over, left_over)
-    return moved, bool(np.sum(weight * mismatch) < _MOST_MISMATCH * np.sum(weight * covariance[:n, :n]))
+    adds_offsets = OFFSETS.index(Structure.of(moved).offsets) > OFFSETS.index(fit.structure.offsets)
+    if adds_offsets and mismatch + shift @ weight @ shift < allowance:
+        moved = system.transformed(T)
+    return moved, True
 
 
 def _visibility(system: System, root: np.ndarray) -> np.ndarray:

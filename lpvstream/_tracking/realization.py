@@ -11,7 +11,7 @@ from .._fitting.dataset import Dataset
 from .._fitting.report import as_model
 from .._fitting.search import gain_structure, origin_of, search
 from .._model import Model
-from .._options import Options
+from .._options import OFFSETS, Options
 from .._quality.residuals import excess_error
 from .._refine.optimise import Fit
 from .._refine.prediction import cost_to_beat
@@ -107,7 +107,9 @@ class _Realization:
         model = as_model(data, candidate, lti, origin, job.sample_time)
         if current:
             system, kept = in_basis_of(current, candidate.final, model._system)
-            model = replace(model, _system=system, state_basis="kept" if kept else "new")
+            offsets = max(model.structure["offsets"], Structure.of(system).offsets, key=OFFSETS.index)
+            structure = {**model.structure, "offsets": offsets}
+            model = replace(model, _system=system, structure=structure, state_basis="kept" if kept else "new")
         memory = Memory(model, excitation, self.memory.tuning, scaling.to_user(lti.predictor.system))
         return Outcome(model, None, memory, True, self.searching)
 

@@ -42,6 +42,13 @@ def test_a_plant_whose_true_predictor_is_unstable_gets_a_safely_stable_one():
     assert fit_on_fresh_data(model, "fourth") > 96
 
 
+@pytest.mark.parametrize(("n", "snr_db", "seed"), [(1000, 25, 2), (1000, 25, 4), (8000, 10, 0)])
+def test_an_unstable_plant_is_not_replaced_by_a_stable_model_that_simulates(n, snr_db, seed):
+    model = lpvstream.identify(*record("feedback", n, snr_db, seed))
+    assert (model.order, model.structure["criterion"]) == (2, "prediction")
+    assert fit_on_fresh_data(model, "feedback") > 97
+
+
 def test_noise_free_data_gives_the_plant_itself():
     assert fit_on_fresh_data(lpvstream.identify(*record(n=500, snr_db=np.inf))) > 99.999
 
