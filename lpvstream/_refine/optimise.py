@@ -14,6 +14,7 @@ from .problem import Normal, Problem, cost_of
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
 _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
 _SETTLED_COST = 2e-4
+_FEW_STEPS = 8  # whoever allows no more is tracking, and starts near the optimum
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
@@ -147,7 +148,8 @@ def refine(fit: Fit, most_steps: int, *, only: np.ndarray | None = None, to_beat
         )
         hopeless = most_steps - steps_left >= 4 and fit.cost - gained * steps_left > to_beat
         stalls = stalls + 1 if gained < enough else 0
-        if exact or hopeless or stalls == _MOST_STALLS:
+        patience = _MOST_STALLS if most_steps > _FEW_STEPS else 1
+        if exact or hopeless or stalls == patience:
             break
         damping = max(damping * (0.1 if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), _LEAST_DAMPING)
     return fit
