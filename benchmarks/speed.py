@@ -3,9 +3,14 @@
 import argparse
 import contextlib
 import io
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -133,13 +138,18 @@ def cold():
 def growth():
     record = twin(1_000_000)
 
-    def stream_cost(n):
+    def stream_seconds(n):
+        """The mean over the whole record, so that both lengths meet the caches and the noise alike."""
+        starts = range(0, len(record.u), n)
+        return np.mean([seconds(Stream([part[t : t + n] for part in record[:3]]).feed, n) for t in starts])
+
+    def stream_memory(n):
         tracemalloc.start()
         stream = Stream(record)
         stream.feed(n)
         memory = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
-        return min(seconds(Stream(record).feed, n) for _ in range(3)), memory
+        return memory
 
     def window_cost(window):
         stream, times = Stream(record, window), []
@@ -150,10 +160,11 @@ def growth():
             times.append(seconds(stream.identifier.realize))
         return first, np.median(times)
 
-    (short, little), (long, much) = stream_cost(100_000), stream_cost(1_000_000)
+    ratio = np.median([stream_seconds(1_000_000) / stream_seconds(100_000) for _ in range(5)])
+    little, much = stream_memory(100_000), stream_memory(1_000_000)
     yield (
         "Ten times the stream",
-        f"{long / short:.1f} times the time, {much / little:.2f} times the {little / 1e6:.1f} MB",
+        f"{ratio:.1f} times the time, {much / little:.2f} times the {little / 1e6:.1f} MB",
     )
     search, track = np.divide(window_cost(10 * WINDOW), window_cost(WINDOW))
     yield "Ten times the window", f"{track:.1f} times per tracking realization, {search:.1f} times per search"
@@ -186,7 +197,26 @@ def large():
     )
 
 
-PARTS = {part.__name__: part for part in (updates, tracking, growth, large, cold)}
+def start():
+    """Whole commands, with a kernel cache that is empty at first."""
+    program, record = Path(sys.executable).with_name("lpvstream"), np.hstack(twin(1000)[:3])
+    names = ("u1", "u2", "y1", "y2", "p1", "p2")
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": folder, "env": {**os.environ, "NUMBA_CACHE_DIR": folder}, "capture_output": True}
+
+        def run(*command):
+            return seconds(lambda: subprocess.run(command, check=True, **options))
+
+        np.savetxt(Path(folder, "twin.csv"), record, delimiter=",", header=",".join(names), comments="")
+        fit = [program, "fit", "twin.csv", *(word for name in names for word in (f"-{name[0]}", name))]
+        first = run(*fit)
+        commands = ([sys.executable, "-c", "import numba"], [program, "--help"], fit)
+        numba, usage, later = np.median([[run(*command) for command in commands] for _ in range(5)], axis=0)
+    yield "`lpvstream --help`", f"{usage / numba:.2f} of the time to import Numba, {usage:.2f} s"
+    yield "`lpvstream fit`, 1,000 rows", f"{later:.1f} s, {later / first:.2f} of the first run's {first:.0f} s"
+
+
+PARTS = {part.__name__: part for part in (updates, tracking, growth, large, cold, start)}
 
 
 def main():
