@@ -36,7 +36,8 @@ class Split:
         held_out = np.zeros(n, bool)
         held_out[n - stretch :] = np.abs(phase - 0.5) < share / 2
         lengths = np.diff(samples.bounds)
-        spared = held_out & (samples.age >= np.repeat(np.minimum(lengths // 2, _LEAD_IN), lengths))
+        usual_length = lengths @ lengths // n  # a stray short segment must not be judged on a guessed state
+        spared = held_out & (samples.age >= min(usual_length // 2, _LEAD_IN))
         return spared if spared.sum() >= 4 else held_out
 
     def training(self, criterion: str, slowest: float | None = None) -> Problem:
