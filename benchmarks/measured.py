@@ -1,7 +1,7 @@
 """Free-run errors on measured records, beside published ones.
 
 The folder holds the CSV files that docs/accuracy.md lists. Each plant is fitted with the usual expressions,
-and with other settings. Of those, the least held-out error on the training records is marked as chosen.
+and with others. Of those, the least held-out error on the training records is marked as chosen.
 """
 
 import argparse
@@ -23,30 +23,22 @@ class Case(NamedTuple):
     published: dict[str, str]  # by test record, in mV
     input: str
     output: str
-    settings: list[dict]  # the first has the usual expressions and no options
+    schedulings: list[list[str]]  # the first has the usual expressions
 
 
 CELL, THERMAL = ["soc", "1/soc"], ["soc", "1/soc", "temperature"]
 ARRHENIUS, DUFFING = "exp(-temperature/20)", ["y[-1]", "y[-1]**2"]
 CASES = {
-    "cell": Case(["cell_train"], {"cell_test": "29.33"}, "current", "overpotential", [{"scheduling": CELL}]),
+    "cell": Case(["cell_train"], {"cell_test": "29.33"}, "current", "overpotential", [CELL]),
     "thermal": Case(
         ["thermal_cell_train_a", "thermal_cell_train_b"],
         {"thermal_cell_test": "35.82, 20.23"},
         "current",
         "overpotential",
         [
-            {"scheduling": THERMAL},
-            {"scheduling": [*CELL, ARRHENIUS, f"{ARRHENIUS}/soc"]},
-            {
-                "scheduling": [
-                    *CELL,
-                    "log(soc)",
-                    ARRHENIUS,
-                    f"{ARRHENIUS}/soc",
-                    f"{ARRHENIUS}*sqrt(abs(current))",
-                ]
-            },
+            THERMAL,
+            [*CELL, ARRHENIUS, f"{ARRHENIUS}/soc"],
+            [*CELL, "log(soc)", ARRHENIUS, f"{ARRHENIUS}/soc", f"{ARRHENIUS}*sqrt(abs(current))"],
         ],
     ),
     "silverbox": Case(
@@ -54,7 +46,7 @@ CASES = {
         {"silverbox_multisine": "0.301", "silverbox_arrow": "0.60, 0.26"},
         "u",
         "y",
-        [{"scheduling": DUFFING}, {"scheduling": DUFFING, "refine": "simulation", "order": 4}],
+        [DUFFING, ["y[-1]**2"], [*DUFFING, "y[-1]*y[-2]", "y[-2]**2"]],
     ),
 }
 
@@ -74,9 +66,11 @@ def free_run_error(model, record, case):
 def rows(folder, case):
     records, results = [read(folder, name) for name in case.training], []
     u, y = ([record[name] for record in records] for name in (case.input, case.output))
-    for settings in case.settings:
+    for scheduling in case.schedulings:
         started = time.process_time()
-        model = lpvstream.identify(u, y, records, inputs=[case.input], outputs=[case.output], **settings)
+        model = lpvstream.identify(
+            u, y, records, inputs=[case.input], outputs=[case.output], scheduling=scheduling
+        )
         results.append(
             (1e3 * (model.quality["simulation_rmse"][0] or np.inf), model, time.process_time() - started)
         )

@@ -213,7 +213,10 @@ def start():
         commands = ([sys.executable, "-c", "import numba"], [program, "--help"], fit)
         numba, usage, later = np.median([[run(*command) for command in commands] for _ in range(5)], axis=0)
     yield "`lpvstream --help`", f"{usage / numba:.2f} of the time to import Numba, {usage:.2f} s"
-    yield "`lpvstream fit`, 1,000 rows", f"{later:.1f} s, {later / first:.2f} of the first run's {first:.0f} s"
+    yield (
+        "`lpvstream fit`, 1,000 rows",
+        f"{later:.1f} s, {later / first:.2f} of the first run's {first:.0f} s",
+    )
 
 
 PARTS = {part.__name__: part for part in (updates, tracking, growth, large, cold, start)}

@@ -32,10 +32,12 @@ class Fit:
         """`system` cut down to `structure`, with the initial states that suit it best."""
         system = System(system.theta * structure.mask(system), system.order)
         fit = cls(problem, system, structure, np.zeros((problem.samples.n_segments, system.order)))
-        if problem.samples.signals.self_scheduled and not problem.measured:
-            return fit.settled()
-        normal = problem.linearise(system, fit.initial, np.eye(system.n_outputs))
-        return replace(fit, initial=normal.state_steps) if normal else fit
+        # A free run from zero may diverge, but on the measured scheduling the errors are linear in x_0.
+        free_run = problem.samples.signals.self_scheduled and not problem.measured
+        linear = replace(problem, criterion="prediction") if free_run else problem
+        if normal := linear.linearise(system, fit.initial, np.eye(system.n_outputs)):
+            fit = replace(fit, initial=normal.state_steps)
+        return fit.settled() if free_run else fit
 
     def reweighted(self, problem: Problem) -> "Fit":
         """On a problem with the same samples and criterion, so that the run need not be repeated."""

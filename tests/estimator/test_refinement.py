@@ -10,6 +10,7 @@ from lpvstream._refine.optimise import Fit, refine
 from lpvstream._refine.poles import slowness
 from lpvstream._refine.problem import Problem
 from lpvstream._refine.starts import grown, running
+from lpvstream._signals import Signals
 from lpvstream_services.simulated import PLANTS, experiment
 from support.naive_model import PARTS, naive_run, random_snapshot
 
@@ -108,3 +109,19 @@ def test_growing_a_state_keeps_the_responses(twin):
     fit = Fit.start(*twin)
     assert grown(fit).system.order == 3
     np.testing.assert_allclose(grown(fit).errors, fit.errors, atol=1e-12)
+
+
+def test_a_self_scheduled_free_run_starts_from_a_state_that_the_data_gives():
+    """This plant runs near x = 4, and from x = 0 it diverges."""
+    signals = Signals(["u"], ["y"], ["y[-1]**2"])
+    system = System.zeros(1, *signals.sizes)
+    system["A"][:, 0, 0], system["B"][0], system["C"][0] = (0.5, 0.2), 0.05, 1
+    system["state_offset"][:, 0], system["output_offset"][0] = (2, -0.8), -4
+    u, x, y = np.random.default_rng(0).normal(size=(300, 1)), 4.0, np.zeros((300, 1))
+    for t in range(1, 300):
+        y[t] = x - 4
+        x = 4 + (0.5 + 0.2 * y[t - 1, 0] ** 2) * y[t, 0] + 0.05 * u[t, 0]
+    samples = Samples.from_rows(signals, as_rows(signals, u, y, None))
+    fit = Fit.start(Problem(samples, "simulation", samples.weights), system, Structure.of(system))
+    assert fit.initial[0, 0] == pytest.approx(4, abs=1e-4)
+    assert np.abs(fit.errors).max() < 1e-4
