@@ -94,10 +94,11 @@ def measure(count, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, default=200)
-    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--seconds", type=int, default=60, help="past 340, searches for the order set in")
+    parser.add_argument("--small-seconds", type=int, default=60, help="for the tenth of the fleet")
     arguments = parser.parse_args()
     counts = (max(arguments.plants // 10, 1), arguments.plants)
-    small, large = (measure(count, arguments.seconds) for count in counts)
+    small, large = map(measure, counts, (arguments.small_seconds, arguments.seconds))
     print(f"| | {counts[0]} plants | {counts[1]} plants |\n|---|---|---|")
     for name in large:
         print(f"| {name} | {round(small[name], 2):.4g} | {round(large[name], 2):.4g} |")

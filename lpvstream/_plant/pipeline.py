@@ -1,6 +1,7 @@
 """One plant's path from payloads to models, drift reports and status."""
 
 import math
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,11 @@ class _Running:
     full: bool
 
 
+def _search_every(spec: PlantSpec) -> float:
+    """5 to 15 windows, by name. Plants that start together would otherwise all search at once."""
+    return 5 + 10 * zlib.crc32(spec.name.encode()) / 2**32
+
+
 class Pipeline:
     """Serves `serve`, `backtest` and the tests alike. The caller owns the clock, store and executor."""
 
@@ -50,7 +56,9 @@ class Pipeline:
         self._command_topic = spec.topic("command")
         self._ingest = Ingest(spec.ingest, spec.topic("samples"))
         self._feed = Feed(spec.signals)
-        self._tracker = Tracker(spec.signals, spec.options, spec.window, spec.sample_time)
+        self._tracker = Tracker(
+            spec.signals, spec.options, spec.window, spec.sample_time, _search_every(spec)
+        )
         self._supervisor = Supervisor(spec)
         self._trace = Trace()
         self._progress = _Progress()

@@ -16,22 +16,20 @@ from .realization import Job, Memory, Outcome
 from .window import BLOCKS, Window
 
 _STATE_FORMAT = 1
-_SEARCH_EVERY = 10  # windows
 _REFUSALS_BEFORE_SEARCH = 3
 
 
 class Tracker:
     """At most one job is under way at a time. Rows may keep coming meanwhile."""
 
-    def __init__(self, signals: Signals, options: Options, window: int, sample_time: float) -> None:
+    def __init__(
+        self, signals: Signals, options: Options, window: int, sample_time: float, search_every: float = 10.0
+    ) -> None:
+        """search_every: the most windows between two searches for order and structure."""
         layout = usual_layout(signals, options)
         check_memory(layout, None, BLOCKS)
-        self._signals, self._options, self._capacity, self._sample_time = (
-            signals,
-            options,
-            window,
-            sample_time,
-        )
+        self._signals, self._options, self._sample_time = signals, options, sample_time
+        self._capacity, self._search_every = window, search_every
         self.n_regressors = layout.size
         self.enough_samples = min(window, max(window // 10, 10 * fewest_samples(signals, options)))
         self._window = Window(signals, table_of(layout), window, options.forgetting or 1.0)
@@ -77,7 +75,7 @@ class Tracker:
         self._job_at, self._job_size = self._count, self.size
         search = (
             self.size >= 2 * self._searched_size
-            or self._count - self._searched_at >= _SEARCH_EVERY * self._capacity
+            or self._count - self._searched_at >= self._search_every * self._capacity
             or self._refusals >= _REFUSALS_BEFORE_SEARCH
         )
         return Job(

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from lpvstream import Model
+from lpvstream._plant import Pipeline, PlantSpec
 from lpvstream._tracking import realize
 from support.drifting import Run, entries, first_input_times
-from support.pipeline import COMMAND, SAMPLES, Driver
+from support.pipeline import COMMAND, SAMPLES, SETTINGS, Driver
 
 CHANGE = 6_020
 
@@ -203,3 +204,19 @@ def test_versions_continue_above_one_published_elsewhere(healthy):
     driver.pipeline.continue_from(41)
     driver.pipeline.continue_from(7)
     assert driver.feed(healthy, stop=1_000).payloads("model")[0]["version"] == 42
+
+
+def test_plants_that_start_together_search_again_at_different_times():
+    rows = Run("twin", 17_000, seed=2).rows()
+
+    def windows_with_a_search(name):
+        pipeline, found = Pipeline(PlantSpec.from_table(name, SETTINGS | {"window": 1_000})), []
+        for window, times in enumerate(np.arange(17_000).reshape(17, -1)):
+            pipeline.receive_table(times.astype(float), rows[times])
+            pipeline.finish(realize(job := pipeline.job()))
+            found += [window] * job.search
+        return found
+
+    searches = [windows_with_a_search(name) for name in ("pump-1", "pump-2", "pump-3")]
+    assert all(found[0] == 0 and 5 <= found[1] <= 15 for found in searches)
+    assert len({found[1] for found in searches}) > 1
