@@ -71,3 +71,19 @@ class System:
             new.theta[:, :, n + self.n_inputs] -= new.theta[:, :, :n] @ shift
             new["state_offset"][0] += shift
         return new
+
+    def silent_directions(self) -> np.ndarray:
+        """The changes that no output shows: the derivatives of `transformed` by [T, shift] at [I, 0].
+
+        Returns (n, n + 1, *theta.shape).
+        """
+        n, theta = self.order, self.theta
+        directions = np.zeros((n, n + 1, *theta.shape))
+        for j, column in enumerate([*range(n), n + self.n_inputs]):
+            for i in range(n):
+                directions[i, j, :, :, column] -= theta[:, :, i]
+                if j < n:
+                    directions[i, j, :, i] += theta[:, j]
+                else:
+                    directions[i, j, 0, i, column] += 1
+        return directions

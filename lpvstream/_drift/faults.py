@@ -87,20 +87,6 @@ def tested_parameters(system: System) -> np.ndarray:
     return mask
 
 
-def silent_directions(system: System) -> np.ndarray:
-    """The changes of the state's basis and origin, which no output shows: (n (n + 1), *theta.shape)."""
-    n, theta = system.order, system.theta
-    directions = np.zeros((n, n + 1, *theta.shape))
-    for j, column in enumerate([*range(n), n + system.n_inputs]):
-        for i in range(n):
-            directions[i, j, :, :, column] -= theta[:, :, i]
-            if j < n:
-                directions[i, j, :, i] += theta[:, j]
-            else:
-                directions[i, j, 0, i, column] += 1
-    return directions.reshape(-1, *theta.shape)
-
-
 def noise_parameters(system: System) -> np.ndarray:
     """True for the entries of K, which give the noise its colour."""
     mask = np.zeros(system.theta.shape, bool)

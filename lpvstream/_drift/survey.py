@@ -14,7 +14,7 @@ from .._core import Samples, Scaling, System
 from .._errors import DataError
 from .._model import Model
 from .baseline import NOISE_FLOOR, Baseline
-from .faults import fault_directions, noise_parameters, silent_directions, tested_parameters
+from .faults import fault_directions, noise_parameters, tested_parameters
 from .predictor import prepare
 from .probe import Probe, activity, is_still
 from .region import fitted_limits
@@ -98,7 +98,7 @@ def _coordinates(system: System, samples: Samples) -> tuple[np.ndarray, np.ndarr
     tested = tested_parameters(system)
     faults, is_colour = fault_directions(system, samples)[:, tested], noise_parameters(system)[tested]
     if len(is_colour) - system.order * (system.order + 1) <= _MOST_COORDINATES:
-        basis = null_space(silent_directions(system)[:, tested])
+        basis = null_space(np.concatenate(system.silent_directions())[:, tested])
         return basis, faults @ basis, basis[is_colour].T
     colour_sums = min(int(is_colour.sum()), _MOST_COORDINATES // 4)
     other_sums = _MOST_COORDINATES - colour_sums

@@ -106,12 +106,7 @@ def _smaller(structure: Structure, offsets_are_open: bool, single_terms: bool) -
 
 def _basis_changes(system: System) -> np.ndarray:
     """The derivatives of theta by the entries of T at T = I: (n^2, *theta.shape)."""
-    n, theta = system.order, system.theta
-    changes = np.zeros((n, n, *theta.shape))
-    for i, j in np.ndindex(n, n):
-        changes[i, j, :, i] += theta[:, j]
-        changes[i, j, :, :, j] -= theta[:, :, i]
-    changes[..., n + system.n_inputs] = (
-        0  # or a move of the state's origin, which is free, could undo the pin
-    )
-    return changes.reshape(n * n, *theta.shape)
+    changes = np.concatenate(system.silent_directions()[:, :-1])
+    # Without the offsets, or a move of the state's origin, which is free, could undo the pin.
+    changes[..., system.order + system.n_inputs] = 0
+    return changes

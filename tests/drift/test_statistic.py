@@ -7,7 +7,6 @@ import pytest
 
 from lpvstream import Model
 from lpvstream._core import Scaling, System
-from lpvstream._drift.faults import silent_directions
 from lpvstream._drift.horizon import Block, Horizon
 from lpvstream._drift.kernels import chi_squares, scatter_after_fit, weighted_gram
 from lpvstream._drift.probe import Probe
@@ -90,7 +89,7 @@ def test_no_output_shows_the_silent_directions():
     run = Run("varying", 300, seed=2)
     rows, system = run.rows(), run.truth._system
     u, y, p = run.truth.signals.split(rows)
-    directions = silent_directions(system)
+    directions = np.concatenate(system.silent_directions())
     assert np.linalg.matrix_rank(directions.reshape(len(directions), -1)) == 3 * 4
     for direction in directions:
         moved = replace(run.truth, _system=System(system.theta + 1e-6 * direction, system.order))
