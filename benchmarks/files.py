@@ -14,6 +14,7 @@ from lpvstream_services.files.record import read_record
 from lpvstream_services.files.sampling import on_grid
 from lpvstream_services.simulated import experiment
 
+PROGRAM = Path(sys.executable).with_name("lpvstream")
 CHANNELS = ("u1", "u2", "y1", "y2", "p1", "p2")
 # A child's peak starts at its parent's size, so the parent of `fit` is a bare interpreter.
 _PEAK_OF_CHILD = (
@@ -35,10 +36,14 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return time.process_time() - started
 
 
-def peak_megabytes_of_fit(path: Path) -> float:
+def fit_command(path: Path) -> list[str | Path]:
     flags = [word for name in CHANNELS for word in (f"-{name[0]}", name)]
-    command = [sys.executable, "-c", _PEAK_OF_CHILD, Path(sys.executable).with_name("lpvstream"), "fit", path]
-    peak = int(subprocess.run([*command, *flags], check=True, stdout=subprocess.PIPE).stdout)
+    return [PROGRAM, "fit", path, *flags]
+
+
+def peak_megabytes_of_fit(path: Path) -> float:
+    command = [sys.executable, "-c", _PEAK_OF_CHILD, *fit_command(path)]
+    peak = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 

@@ -17,6 +17,7 @@ from scipy.linalg.blas import dsyrk
 from threadpoolctl import threadpool_limits
 
 import lpvstream
+from benchmarks.files import PROGRAM, fit_command, write_record
 from lpvstream_services.simulated import best_fit_rate, experiment, known_plant, respond
 
 BLOCK, WINDOW, REPEATS = 500, 10_000, 9
@@ -199,18 +200,17 @@ def large():
 
 def start():
     """Whole commands, with a kernel cache that is empty at first."""
-    program, record = Path(sys.executable).with_name("lpvstream"), np.hstack(twin(1000)[:3])
-    names = ("u1", "u2", "y1", "y2", "p1", "p2")
     with tempfile.TemporaryDirectory() as folder:
-        options = {"cwd": folder, "env": {**os.environ, "NUMBA_CACHE_DIR": folder}, "capture_output": True}
+        options = {"env": {**os.environ, "NUMBA_CACHE_DIR": folder}, "capture_output": True}
 
         def run(*command):
             return seconds(lambda: subprocess.run(command, check=True, **options))
 
-        np.savetxt(Path(folder, "twin.csv"), record, delimiter=",", header=",".join(names), comments="")
-        fit = [program, "fit", "twin.csv", *(word for name in names for word in (f"-{name[0]}", name))]
+        path = Path(folder, "twin.csv")
+        write_record(path, 1000)
+        fit = fit_command(path)
         first = run(*fit)
-        commands = ([sys.executable, "-c", "import numba"], [program, "--help"], fit)
+        commands = ([sys.executable, "-c", "import numba"], [PROGRAM, "--help"], fit)
         numba, usage, later = np.median([[run(*command) for command in commands] for _ in range(5)], axis=0)
     yield "`lpvstream --help`", f"{usage / numba:.2f} of the time to import Numba, {usage:.2f} s"
     yield (
