@@ -193,10 +193,10 @@ class Fit:
     def n_parameters(self) -> int:
         return self.structure.size(self.system)
 
-    def linearise(self, free: np.ndarray) -> Normal | None:
+    def linearise(self, free: np.ndarray, rough: bool = False) -> Normal | None:
         if self.cost == np.inf:
             return None
-        normal = self.problem.linearise(self.run, self.covariance, free)
+        normal = self.problem.linearise(self.run, self.covariance, free, rough)
         if normal is None or not self.at_limit:
             return normal
         excess, slopes, count = self._slowness[0], self.limit_slopes(free), self.problem.count

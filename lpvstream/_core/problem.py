@@ -14,6 +14,7 @@ import numpy as np
 
 from lpvstream._core import wide
 from lpvstream._core.information import equilibrated, symmetric
+from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.jit import kernel
 from lpvstream._core.recursion import by_columns, growth_rate
 from lpvstream._core.run import Trajectory, trajectory
@@ -103,9 +104,15 @@ class Problem:
         rows, scratch = np.ascontiguousarray(self.samples.rows), np.empty((3, columns.shape[1]))
         return growth_rate(columns, n, ny * predicts, rows, system.n_inputs + ny, scratch)
 
-    def linearise(self, run: Run, covariance: np.ndarray, free: np.ndarray = NO_PARAMETERS) -> Normal | None:
-        """None where the sensitivities overflow. free: (P, 3), the indices of the parameters in theta."""
-        return _normal(*self._sums(run, covariance, free, NO_EDGES)[:2])
+    def linearise(
+        self, run: Run, covariance: np.ndarray, free: np.ndarray = NO_PARAMETERS, rough: bool = False
+    ) -> Normal | None:
+        """None where the sensitivities overflow. free: (P, 3), the indices of the parameters in theta.
+
+        rough: the rounding errors of single precision will do.
+        """
+        normal = _normal(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
+        return self.linearise(run, covariance, free) if rough and normal is None else normal
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -127,16 +134,24 @@ class Problem:
             block[:], before = symmetric(total - before), total
         return sums
 
-    def _sums(self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray) -> Sums:
+    def _sums(
+        self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray, rough: bool = False
+    ) -> Sums:
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         system, initial, along = run
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
-        arguments = system, free, along, samples.bounds, whitener, self.count * self._shares
+        arguments = system, free, along, samples.bounds, whitener, self._scaled_weights
         with np.errstate(all="ignore"):
+            if not len(edges) and (sums := invariant_sums(*arguments)):
+                return sums
             if not len(edges) and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
-            return forward_sums(*arguments, edges)
+            return forward_sums(*arguments, edges, rough)
+
+    @cached_property
+    def _scaled_weights(self) -> np.ndarray:
+        return self.count * self._shares
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -147,7 +162,7 @@ def _normal(gram: np.ndarray, own: np.ndarray) -> Normal | None:
     """From the first two of `Sums`."""
     n = own.shape[1]
     P = len(gram) - n - 1
-    if not (np.abs(gram).max() < 1e200 and np.abs(own).max() < 1e200):
+    if not (np.abs(gram.diagonal()).max() < 1e200 and np.abs(own).max() < 1e200):
         return None
     cross, square, pull = own[:, :, :P], own[:, :, P:-1], own[:, :, -1]
     square = symmetric(square)

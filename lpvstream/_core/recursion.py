@@ -142,7 +142,9 @@ def growth_rate(
             entries = add_rows(entries, n_basis - 1, rows, t * width + first_p, columns, size + at, size)
             store(scratch, at, entries)
         for r in range(0, n + gains, ROWS):
-            store(scratch, following + r, add_rows(full(0.0, ROWS), n, scratch, x, scratch, r, pitch))
+            store(
+                scratch, following + r, add_rows(full(0.0, ROWS, scratch), n, scratch, x, scratch, r, pitch)
+            )
         for r in range(0, n if gains else 0, ROWS):  # K's rows below A are zero, so C x stays
             part = load(scratch, following + r, ROWS)
             part = add_rows(part, gains, scratch, following + n, scratch, n * pitch + r, pitch)
@@ -157,6 +159,6 @@ def growth_rate(
             if not 1e-30 < square < 1e30 or t in (skipped, last):
                 total = total + np.log(square) / 2 if t > skipped else 0.0
                 for r in range(0, n, ROWS):
-                    part = add_times(full(0.0, ROWS), square**-0.5, load(scratch, x + r, ROWS))
+                    part = add_times(full(0.0, ROWS, scratch), square**-0.5, load(scratch, x + r, ROWS))
                     store(scratch, x + r, part)
     return np.exp(total / max(last - skipped, 1))

@@ -58,7 +58,7 @@ def errors_of(outputs: np.ndarray, samples: Samples) -> np.ndarray:
     """y - yhat, in place of yhat. Zero where y is not trusted."""
     np.subtract(samples.packed_y, outputs, out=outputs)
     if samples.trusted is not None:
-        outputs[~samples.trusted] = 0
+        outputs[samples.distrusted] = 0
     return outputs
 
 

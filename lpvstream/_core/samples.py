@@ -100,6 +100,11 @@ class Samples:
         return self.weights if self.trusted is None else self.weights * self.trusted
 
     @cached_property
+    def distrusted(self) -> np.ndarray:
+        """The numbers of those rows."""
+        return np.empty(0, int) if self.trusted is None else np.flatnonzero(~self.trusted)
+
+    @cached_property
     def measured_rows(self) -> np.ndarray:
         """For the recursion: the rows, with NaN for outputs that are not trusted."""
         if self.trusted is None:

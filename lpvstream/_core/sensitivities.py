@@ -1,56 +1,97 @@
 """Forward sensitivities of a run to the entries of theta and to the initial state.
 
-    dyhat_t = C_t S_t + (direct terms)        S_(t+1) = A_t S_t - K_t dyhat_t + (direct terms)
+    [S_(t+1); dyhat_t] = [A_t - K_t C_t; C_t] S_t + [I, -K_t; 0, I] d_t
 
-The parameter theta[i, r, c] has the direct term psi_t[i] v_t[c] in row r, where v_t = [x_t; u_t; 1; e_t].
-K_t counts only where the run predicts. A free run that schedules itself also feeds back earlier dyhat.
+The parameter theta[i, r, c] has the direct term psi_t[i] v_t[c] in row r of d_t, where
+v_t = [x_t; u_t; 1; e_t]. K_t counts only where the run predicts. A free run that schedules itself also
+feeds back earlier dyhat.
 """
 
-from functools import cached_property
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
+from lpvstream._core.gram import add_gram
 from lpvstream._core.jit import kernel
-from lpvstream._core.lanes import add_rows, add_times, aligned, full, item, load, padded, store
+from lpvstream._core.lanes import (
+    add_rows,
+    add_rows_twice,
+    add_times,
+    aligned,
+    copy_block,
+    count_of,
+    first_of,
+    full,
+    item,
+    load,
+    padded,
+    put,
+    store,
+)
 from lpvstream._core.run import Trajectory
 from lpvstream._core.system import System
 
-STRIP = 16  # columns that are computed at a time
+STRIP = 16  # columns that are computed at a time, or twice as many in single precision
 NEGLIGIBLE = 1e-100  # is added at each step, or decaying sensitivities would turn subnormal, which is slow
 
-_TILE, _CACHED_ROWS = 8, 64  # columns of the Gram matrix, and rows of its factor, at a time
-_SKEW = 8  # rows that are a power of two apart compete for the same places in the cache
+_NEGLIGIBLE_SINGLE = 1e-14
+_RUN = 4  # neighbouring entries of a row of theta, whose direct terms are computed at a time
+_CHUNK, _CACHED_ROWS = 16, 64  # samples, and rows of the Gram matrix's factor, at a time
 _NO_GRAM = np.empty((0, 0))
+
+
+class Recursion(NamedTuple):
+    """What `propagate` works with."""
+
+    transition: np.ndarray  # [A_i, -K_i; C_i, 0] in each row, its own rows padded to whole runs
+    runs: np.ndarray  # for each run of parameters: its first column, and i and c of that
+    in_row: np.ndarray  # (strips, n + n_y, columns): 1 where r is the row of the column's parameter
+    ring: np.ndarray  # (strips, a power of two, n + n_y, columns): [S_(t+1); dyhat_t] of the latest samples
+    scratch: np.ndarray  # for each sample of a chunk: the frozen transition, v_t, psi_t and a strip of d_t
+    nu: int
 
 
 class Sensitivities:
     """Columns: the parameters `free`, (P, 3) indices in theta, then `extra` ones, then padding to `width`."""
 
-    def __init__(self, system: System, free: np.ndarray, extra: int, longest_delay: int = 0) -> None:
+    def __init__(
+        self, system: System, free: np.ndarray, extra: int, longest_delay: int = 0, rough: bool = False
+    ) -> None:
+        """rough: compute in single precision, at twice the speed. Sums are still added up in double."""
         (n_basis, height, breadth), n, ny = system.theta.shape, system.order, system.n_outputs
-        self.width = padded(len(free) + extra, STRIP)
-        self._nu, self._n = system.n_inputs, n
-        self._transition = aligned(n_basis + 1, padded(height * height, STRIP))
-        transition = self._transition[:-1, : height * height].reshape(n_basis, height, height)
-        transition[:, :, :n], transition[:, :, n:] = system.theta[:, :, :n], -system.theta[:, :, -ny:]
-        # Rows of zeros and ones that pick each column's i, r and c, so that no column is visited alone.
-        self._picks = aligned(self.width // STRIP, n_basis + height + breadth, STRIP)
-        strip, lane = np.divmod(np.arange(len(free))[:, None], STRIP)
-        self._picks[strip, free + np.array([0, n_basis, n_basis + height]), lane] = 1
-        self._ring = aligned(self.width // STRIP, 1 << (longest_delay + 1).bit_length(), height, STRIP)
+        self._dtype, strip, run = (np.float32, 2 * STRIP, 2 * _RUN) if rough else (np.float64, STRIP, _RUN)
+        self.width, self._n, pitch = padded(len(free) + extra, strip), n, padded(height, run)
+        self._pitch = self.width + strip // 2  # rows a power of two apart would compete for the cache
+        transition = np.zeros((n_basis, padded(height * pitch, strip)), self._dtype)
+        square = transition[:, : height * pitch].reshape(n_basis, height, pitch)
+        square[:, :, :n], square[:, :, n:height] = system.theta[:, :, :n], -system.theta[:, :, -ny:]
+        slots = 1 << (longest_delay + 1).bit_length()
+        self.recursion = Recursion(
+            transition,
+            *_layout(free.astype(np.int64).tobytes(), (self.width // strip, height, strip), self._dtype),
+            aligned(self.width // strip, slots, height, strip, dtype=self._dtype),
+            aligned(
+                _CHUNK,
+                transition.shape[1] + padded(breadth + n_basis, 2 * run) + strip + 2 * run,
+                dtype=self._dtype,
+            ),
+            system.n_inputs,
+        )
         self._slot = 0
 
     @property
     def of_state(self) -> np.ndarray:
         """S before the next sample, (n, width)."""
-        return self._ring[:, self._slot, : self._n].transpose(1, 0, 2).copy().reshape(self._n, self.width)
+        by_strip = self.recursion.ring[:, self._slot, : self._n]
+        return by_strip.transpose(1, 0, 2).astype(float, order="C").reshape(self._n, self.width)
 
     def restart(self, of_state: np.ndarray | None = None) -> None:
         """Begin a segment, from that S or from zero."""
-        self._ring[:] = 0
+        ring = self.recursion.ring
+        ring[:] = 0
         if of_state is not None:
-            self._ring[:, self._slot, : self._n] = of_state.reshape(self._n, -1, STRIP).transpose(1, 0, 2)
+            ring[:, self._slot, : self._n] = of_state.reshape(self._n, len(ring), -1).transpose(1, 0, 2)
 
     def add_sums(
         self, run: Trajectory, start: int, stop: int, whitener: np.ndarray, roots: np.ndarray,
@@ -60,36 +101,49 @@ class Sensitivities:
 
         M_t = roots[t] whitener dyhat_t, with e_t in `error_column`. whitener: (n_y, n_y), lower triangular.
         """
-        self._advance(run, start, stop, whitener, roots, error_column, self._rows, gram)
+        self._slot = propagate(
+            *self.recursion, self._slot, *run, start, stop, whitener, roots, error_column, self._rows, gram
+        )
 
     def new_gram(self) -> np.ndarray:
-        return aligned(self.width + _SKEW, self.width + _SKEW)
+        return aligned(self.width, self._pitch)
 
     def along(self, run: Trajectory, start: int, stop: int) -> np.ndarray:
         """Go over samples of one segment, and return their dyhat, (samples, n_y, width)."""
         ny = run.errors.shape[1]
-        out = aligned((stop - start) * ny, self.width, zeros=False)
-        self._advance(run, start, stop, np.eye(ny), np.ones(stop), -1, out, _NO_GRAM)
+        out = aligned((stop - start) * ny, self.width, zeros=False, dtype=self._dtype)
+        self._slot = propagate(
+            *self.recursion, self._slot, *run, start, stop, np.eye(ny), np.ones(stop), -1, out, _NO_GRAM
+        )
         return out.reshape(stop - start, ny, self.width)
 
-    @cached_property
+    @functools.cached_property
     def _rows(self) -> np.ndarray:
-        return aligned(_CACHED_ROWS + self._ring.shape[2], self.width + _SKEW)
+        ny = self.recursion.ring.shape[2] - self._n
+        return aligned(_CACHED_ROWS + _CHUNK * ny, self._pitch, zeros=False, dtype=self._dtype)
 
-    def _advance(self, run: Trajectory, start: int, stop: int, *others: Any) -> None:
-        _propagate(
-            self._transition, self._picks, self._ring, self._slot, self._nu, *run, start, stop, *others
-        )
-        self._slot = (self._slot + stop - start) % self._ring.shape[1]
+
+@functools.lru_cache(8)
+def _layout(packed_free: bytes, shape: tuple[int, int, int], dtype: type) -> tuple[np.ndarray, np.ndarray]:
+    """`runs` and `in_row` of a Recursion. Most steps of a refinement have the same."""
+    free, strip = np.frombuffer(packed_free, np.int64).reshape(-1, 3), shape[2]
+    columns, in_row = np.arange(len(free)), aligned(*shape, dtype=dtype)
+    in_row[columns // strip, free[:, 1], columns % strip] = 1
+    breaks = columns % strip == 0
+    breaks[1:] |= (free[1:] - free[:-1] != [0, 0, 1]).any(axis=1)
+    firsts = columns[(columns - np.maximum.accumulate(columns * breaks)) % (strip * _RUN // STRIP) == 0]
+    return np.column_stack([firsts, free[firsts, 0], free[firsts, 2]]), in_row
 
 
 @kernel
-def _propagate(
+def propagate(
     transition: np.ndarray,
-    picks: np.ndarray,
+    runs: np.ndarray,
+    in_row: np.ndarray,
     ring: np.ndarray,
-    slot: int,
+    scratch: np.ndarray,
     nu: int,
+    slot: int,
     rows: np.ndarray,
     states: np.ndarray,
     errors: np.ndarray,
@@ -103,73 +157,110 @@ def _propagate(
     error_column: int,
     out: np.ndarray,
     gram: np.ndarray,
-) -> None:
-    """ring: for each strip, [S_t; dyhat_t] of the latest samples, in a power of two of slots.
+) -> int:
+    """Takes a Recursion, the slot of its ring that has S, and a Trajectory. Returns the slot after `stop`.
 
-    transition: [A_i, -K_i; C_i, 0] in each row, and a last row of scratch for the frozen one.
-    out: receives the rows M_t. With a `gram` that is not empty, it only holds them until they are added.
+    out: receives the rows M_t whose root is not zero. With a `gram` that is not empty, it only holds them
+    until they are added. Each strip goes through a chunk of samples by itself, and so stays in the cache.
     """
-    (strips, slots, height, _), ny, pitch = ring.shape, errors.shape[1], out.shape[1]
-    n, n_p, size, zero = height - ny, len(transition) - 2, transition.shape[1], full(0.0, STRIP)
-    frozen, by_row, by_state = (n_p + 1) * size, (n_p + 1) * STRIP, (n_p + 1 + height) * STRIP
-    by_input, by_offset, count = by_state + n * STRIP, by_state + (n + nu) * STRIP, 0
-    last_slot, floor = slots - 1, full(NEGLIGIBLE, STRIP)
-    for t in range(start, stop):
-        u, p = t * rows.shape[1], t * rows.shape[1] + nu + ny
-        for at in range(0, size, STRIP):
-            entries = add_rows(load(transition, at, STRIP), n_p, rows, p, transition, size + at, size)
-            store(transition, frozen + at, entries)
-        gains, root = ny if predicts and not np.isnan(item(rows, u + nu)) else 0, item(roots, t)
+    (strips, slots, height, _), (n_basis, size), ny = ring.shape, transition.shape, errors.shape[1]
+    lanes, run, step, width = count_of(ring, STRIP), count_of(ring, _RUN), scratch.shape[1], out.shape[1]
+    n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], 0
+    psi, direct, gains = size + n + nu + 1 + ny, step - lanes - 2 * run, step - 1  # in a row of the scratch
+    zero, floor = (
+        full(0.0, STRIP, ring),
+        full(NEGLIGIBLE if lanes == STRIP else _NEGLIGIBLE_SINGLE, STRIP, ring),
+    )
+    for first in range(start, stop, _CHUNK):
+        length, begun = min(_CHUNK, stop - first), count
+        p = first * breadth + nu + ny
+        for q in range(0, size, lanes):
+            for i in range(length):
+                entries = load(transition, q, STRIP)
+                entries = add_rows(entries, n_basis - 1, rows, p + i * breadth, transition, size + q, size)
+                store(scratch, i * step + q, entries)
+        copy_block(length, n, states, first * n, n, scratch, size, step)
+        copy_block(length, nu, rows, first * breadth, breadth, scratch, size + n, step)
+        copy_block(length, ny if predicts else 0, errors, first * ny, ny, scratch, psi - ny, step)
+        copy_block(length, n_basis - 1, rows, p, breadth, scratch, psi + 1, step)
+        for i in range(length):
+            put(scratch, i * step + psi - ny - 1, 1.0)
+            put(scratch, i * step + psi, 1.0)
+            put(scratch, i * step + gains, ny * (predicts and not np.isnan(item(rows, p - ny + i * breadth))))
+        for r in range(n if predicts else 0):  # A becomes A - K C
+            for q in range(0, n, run):
+                for at in range(0, length * step, step):
+                    own, used = at + r * pitch, int(item(scratch, at + gains))
+                    row = load(scratch, own + q, _RUN)
+                    store(
+                        scratch,
+                        own + q,
+                        add_rows(row, used, scratch, own + n, scratch, at + n * pitch + q, pitch),
+                    )
+
+        k = 0
         for strip in range(strips):
-            own, first = strip * picks.shape[1] * STRIP, strip * slots
-            now = (first + slot) * height * STRIP
-            following = (first + ((slot + 1) & last_slot)) * height * STRIP
-            v = add_rows(load(picks, own + by_offset, STRIP), n, states, t * n, picks, own + by_state, STRIP)
-            v = add_rows(v, nu, rows, u, picks, own + by_input, STRIP)
-            v = add_rows(v, gains, errors, t * ny, picks, own + by_offset + STRIP, STRIP)
-            psi = add_rows(load(picks, own, STRIP), n_p, rows, p, picks, own + STRIP, STRIP)
-            direct = add_times(zero, v, psi)
-            for r in range(height - 1, -1, -1):  # the outputs first, as the states need them
-                total = add_times(floor, direct, load(picks, own + by_row + r * STRIP, STRIP))
-                terms = n + gains * (r < n)
-                total = add_rows(total, terms, transition, frozen + r * height, ring, now, STRIP)
+            while (
+                k < len(runs) and runs[k, 0] < (strip + 1) * lanes
+            ):  # each overwrites the last one's surplus
+                place, factor, column = (
+                    direct + runs[k, 0] - strip * lanes,
+                    psi + runs[k, 1],
+                    size + runs[k, 2],
+                )
+                for at in range(0, length * step, step):
+                    terms = load(scratch, at + column, _RUN)
+                    store(
+                        scratch,
+                        at + place,
+                        add_times(full(0.0, _RUN, ring), item(scratch, at + factor), terms),
+                    )
+                k += 1
+            masks, count = strip * height * lanes, begun
+            for i in range(length):
+                t, at = first + i, i * step
+                now = (strip * slots + ((slot + i) & (slots - 1))) * height * lanes
+                following = (strip * slots + ((slot + i + 1) & (slots - 1))) * height * lanes
+                used = n + int(item(scratch, at + gains))
+                for r in range(n, used):  # the outputs' direct terms reach the states through -K
+                    mask = load(in_row, masks + r * lanes, STRIP)
+                    store(ring, now + r * lanes, add_times(zero, load(scratch, at + direct, STRIP), mask))
+                for r in range(0, height - 1, 2):
+                    d, own = load(scratch, at + direct, STRIP), at + r * pitch
+                    a = add_times(floor, d, load(in_row, masks + r * lanes, STRIP))
+                    b = add_times(floor, d, load(in_row, masks + (r + 1) * lanes, STRIP))
+                    a, b = add_rows_twice(a, b, used, scratch, own, own + pitch, ring, now, lanes)
+                    store(ring, following + r * lanes, a)
+                    store(ring, following + (r + 1) * lanes, b)
+                if height % 2:
+                    r = height - 1
+                    a = add_times(
+                        floor, load(scratch, at + direct, STRIP), load(in_row, masks + r * lanes, STRIP)
+                    )
+                    store(
+                        ring, following + r * lanes, add_rows(a, n, scratch, at + r * pitch, ring, now, lanes)
+                    )
                 if leaves is not None:
-                    for k in range(len(leaves)):
-                        then, output = first + ((slot - leaves[k, 1]) & last_slot), max(leaves[k, 0], 0)
-                        earlier = load(ring, (then * height + n + output) * STRIP, STRIP)
-                        total = add_times(total, item(coupling, (t * height + r) * len(leaves) + k), earlier)
-                store(ring, (following if r < n else now) + r * STRIP, total)
-            for r in range(ny if root != 0 else 0):
-                total = add_rows(zero, r + 1, whitener, r * ny, ring, now + n * STRIP, STRIP)
-                store(out, (count + r) * pitch + strip * STRIP, add_times(zero, root, total))
-        for r in range(ny if root != 0 and error_column >= 0 else 0):
-            error = add_rows(full(0.0, 1), r + 1, whitener, r * ny, errors, t * ny, 1)
-            store(out, (count + r) * pitch + error_column, add_times(full(0.0, 1), root, error))
-        count += ny * (root != 0)
-        slot = (slot + 1) & last_slot
-        if len(gram) and (count >= _CACHED_ROWS or t == stop - 1):
+                    for j in range(len(leaves)):
+                        then = strip * slots + ((slot + i + 1 - leaves[j, 1]) & (slots - 1))
+                        earlier = load(ring, (then * height + n + max(leaves[j, 0], 0)) * lanes, STRIP)
+                        for r in range(height):
+                            slope = item(coupling, (t * height + r) * len(leaves) + j)
+                            a = load(ring, following + r * lanes, STRIP)
+                            store(ring, following + r * lanes, add_times(a, slope, earlier))
+                root = item(roots, t)
+                for r in range(ny if root != 0 else 0):
+                    a = add_rows(zero, r + 1, whitener, r * ny, ring, following + n * lanes, lanes)
+                    store(out, count * width + strip * lanes, add_times(zero, root, a))
+                    count += 1
+        slot = (slot + length) & (slots - 1)
+
+        for t in range(first, first + length if error_column >= 0 else first):
+            for r in range(ny if item(roots, t) != 0 else 0):
+                error = add_rows(full(0.0, 1, errors), r + 1, whitener, r * ny, errors, t * ny, 1)
+                put(out, begun * width + error_column, item(roots, t) * first_of(error))
+                begun += 1
+        if len(gram) and (count >= _CACHED_ROWS or first + length == stop):
             add_gram(out, count, error_column + 1, gram)
             count = 0
-
-
-@kernel
-def add_gram(rows: np.ndarray, count: int, size: int, gram: np.ndarray) -> None:
-    """The lower triangle of gram[:size, :size] += rows[:count]' rows[:count]. Both are padded to one width.
-
-    BLAS packs its operands first, and takes twice as long for 30 columns and about as long for 500.
-    """
-    width = len(gram)
-    for first in range(0, count, 2 * _CACHED_ROWS):
-        for i in range(0, size, 4):
-            for q in range(0, i + 4, _TILE):
-                at = i * width + q
-                a, b = load(gram, at, _TILE), load(gram, at + width, _TILE)
-                c, d = load(gram, at + 2 * width, _TILE), load(gram, at + 3 * width, _TILE)
-                for t in range(first, min(first + 2 * _CACHED_ROWS, count)):
-                    row, place = load(rows, t * width + q, _TILE), t * width + i
-                    a, b = add_times(a, item(rows, place), row), add_times(b, item(rows, place + 1), row)
-                    c, d = add_times(c, item(rows, place + 2), row), add_times(d, item(rows, place + 3), row)
-                store(gram, at, a)
-                store(gram, at + width, b)
-                store(gram, at + 2 * width, c)
-                store(gram, at + 3 * width, d)
+    return slot

@@ -15,6 +15,7 @@ from lpvstream._core.system import System
 NO_PARAMETERS, NO_EDGES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
 
 _PART_WORK, _MOST_PARTS = 3e7, 4  # operations, which take about a millisecond
+_ROUGH_WORK = 1e7  # less is not worth compiling a second kernel for
 _FORGETTING_CHUNK = 512
 _FORGOTTEN = 1e-12  # with only initial states to find, a segment ends where they no longer matter
 
@@ -36,37 +37,43 @@ class _Part(NamedTuple):
 
 def forward_sums(
     system: System, free: np.ndarray, run: Trajectory, bounds: np.ndarray,
-    whitener: np.ndarray, weights: np.ndarray, edges: np.ndarray = NO_EDGES,
+    whitener: np.ndarray, weights: np.ndarray, edges: np.ndarray = NO_EDGES, rough: bool = False,
 ) -> Sums:  # fmt: skip
-    """free: (P, 3), indices in theta. whitener: (n_y, n_y), lower triangular. edges: rising row numbers."""
-    summed = functools.partial(_summed, system, free, run, whitener, np.sqrt(weights), edges)
+    """free: (P, 3), indices in theta. whitener: (n_y, n_y), lower triangular. edges: rising row numbers.
+
+    rough: errors of about 1e-7 of the diagonal will do.
+    """
     P, samples = len(free), len(weights)
     work = samples * P * (P * system.n_outputs + 8 * system.order * system.theta.shape[1])
+    rough = rough and work > _ROUGH_WORK
+    summed = functools.partial(_summed, system, free, run, whitener, np.sqrt(weights), edges, rough)
+    work //= 1 + rough
     if work < 2 * _PART_WORK or samples < _MOST_PARTS or len(edges) or run.leaves is not None:
-        return summed(bounds).sums
+        return summed(bounds.tolist()).sums
     # The parts follow from the size alone, so the result does not depend on the number of cores.
-    cuts = np.linspace(0, samples, 1 + min(1 << int(np.log2(work / _PART_WORK)), _MOST_PARTS)).astype(int)
-    parts = on_all_cores(summed, [np.unique(bounds.clip(*ends)) for ends in pairwise(cuts)])
-    return _joined(parts, np.isin(cuts[:-1], bounds), P)
+    count, inner = 2 if work < _MOST_PARTS**2 * _PART_WORK else _MOST_PARTS, bounds.tolist()
+    cuts = [samples * k // count for k in range(count + 1)]
+    parts = on_all_cores(summed, [[a, *(t for t in inner if a < t < b), b] for a, b in pairwise(cuts)])
+    return _joined(parts, [cut in inner for cut in cuts[:-1]], P)
 
 
 def _summed(
     system: System, free: np.ndarray, run: Trajectory, whitener: np.ndarray, roots: np.ndarray,
-    edges: np.ndarray, bounds: np.ndarray,
+    edges: np.ndarray, rough: bool, bounds: list[int],
 ) -> _Part:  # fmt: skip
     P, n = len(free), system.order
-    Q, ends, stop = P + n, [*edges.tolist(), len(roots) + 1], int(bounds[0])
+    Q, ends, stop = P + n, [*edges.tolist(), len(roots) + 1], bounds[0]
     sensitivities = Sensitivities(
-        system, free, n + 1, 0 if run.leaves is None else int(run.leaves[:, 1].max())
+        system, free, n + 1, 0 if run.leaves is None else int(run.leaves[:, 1].max()), rough
     )
     gram, forgets = sensitivities.new_gram(), not (P or len(edges))
     chunk = _FORGETTING_CHUNK if forgets else len(roots)
     own, partial, passed = np.empty((len(bounds) - 1, n, Q + 1)), np.empty((len(edges), Q + 1, Q + 1)), 0
     identity = np.eye(n, sensitivities.width, P)
-    for k, end in enumerate(bounds[1:].tolist()):
+    for k, end in enumerate(bounds[1:]):
         sensitivities.restart(identity)
         while stop < end:
-            start, stop = stop, min(stop + chunk, end, ends[passed])
+            start, stop = stop, min(stop + max(chunk, (stop - bounds[k]) // 2), end, ends[passed])
             sensitivities.add_sums(run, start, stop, whitener, roots, Q, gram)
             if stop == ends[passed]:
                 partial[passed], passed = gram[: Q + 1, : Q + 1], passed + 1
@@ -77,7 +84,7 @@ def _summed(
     return _Part(Sums(gram[: Q + 1, : Q + 1], own, partial), sensitivities.of_state[:, :Q])
 
 
-def _joined(parts: list[_Part], starts_segment: np.ndarray, P: int) -> Sums:
+def _joined(parts: list[_Part], starts_segment: list[bool], P: int) -> Sums:
     """A part that goes on with a segment had S = S_0 and not zero, so its M_t gains (dyhat/dx_0) S_0."""
     gram, own = np.sum([part.sums.gram for part in parts], axis=0), list(parts[0].sums.own)
     before = parts[0].last

@@ -147,7 +147,7 @@ def _add_terms(
     """
     first_strip, every, z = part
     (count, results, n), height, width = by_state.shape, len(in_row), S.shape[1]
-    pitch, zero = z.shape[1] * _STRIP, full(0.0, _STRIP)
+    pitch, zero = z.shape[1] * _STRIP, full(0.0, _STRIP, z)
     for strip in range(first_strip, len(X), every):
         q, low, used = strip * _STRIP, spans[strip, 0], spans[strip, 1] - spans[strip, 0] + 1
         for j in range(n):
@@ -157,7 +157,7 @@ def _add_terms(
                 mask = load(in_row, (low + r) * width + q, _STRIP)
                 store(z, (results + r) * pitch, add_times(zero, mask, load(direct, t * width + q, _STRIP)))
             for i in range(results):
-                total, place = full(NEGLIGIBLE, _STRIP), t * results + i
+                total, place = full(NEGLIGIBLE, _STRIP, z), t * results + i
                 total = add_rows(total, used, by_direct, place * height + low, z, results * pitch, pitch)
                 total = add_rows(total, n, by_state, place * n, z, t * _STRIP, pitch)
                 store(z, i * pitch + (t + 1) * _STRIP, total)

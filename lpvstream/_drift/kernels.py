@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from lpvstream._core.gram import add_gram
 from lpvstream._core.information import symmetric
 from lpvstream._core.jit import kernel
 from lpvstream._core.lanes import add_rows, aligned, full, store
-from lpvstream._core.sensitivities import STRIP, add_gram
+from lpvstream._core.sensitivities import STRIP
 
 _RIDGE = 1e-6  # of each diagonal entry, for directions that a block does not excite
 _NO_INFORMATION = 1e-7  # of the reference's
@@ -62,7 +63,9 @@ def _weigh(series: np.ndarray, usable: np.ndarray, weight: np.ndarray) -> int:
     for t in range(n):
         for i in range(ny - 1 if usable[t] else -1, -1, -1):
             for q in range(0, width, STRIP):
-                row = add_rows(full(0.0, STRIP), i + 1, weight, i * ny, series, t * ny * width + q, width)
+                row = add_rows(
+                    full(0.0, STRIP, series), i + 1, weight, i * ny, series, t * ny * width + q, width
+                )
                 store(series, (count + i) * width + q, row)
         count += ny * usable[t]
     return count

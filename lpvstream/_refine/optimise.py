@@ -7,6 +7,7 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._core.problem import Normal
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
+_HIDES_ROUNDING = 1e-5  # a damping far above the errors of a pass in single precision
 _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
 _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
@@ -35,7 +36,9 @@ def refine(
     enough, damping, stalls = max(deviance / count, _SETTLED_COST), _FIRST_DAMPING, 0
     start, curved = fit, False
     for steps_left in range(most_steps - 1, -1, -1):
-        if (normal := first if first and fit is start else fit.linearise(free)) is None:
+        if (
+            normal := first if first and fit is start else fit.linearise(free, damping >= _HIDES_ROUNDING)
+        ) is None:
             break
         while True:
             step = damped_step(normal, damping)

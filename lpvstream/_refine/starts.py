@@ -43,7 +43,8 @@ def running(problem: Problem, system: System, structure: Structure) -> Fit:
             for matrix in matrices:
                 shrunk[matrix][first:] *= factor
             if (
-                problem.growth(shrunk) < problem.most_growth
+                not np.array_equal(shrunk.theta, fit.system.theta)
+                and problem.growth(shrunk) < problem.most_growth
                 and (trial := Fit.start(problem, shrunk, structure)).stable
             ):
                 found.append(trial)
@@ -80,7 +81,7 @@ def grown(fit: Fit) -> list[Fit]:
     def promise(trial: Fit) -> float:
         mask = trial.structure.mask(trial.system)
         mask[:, fit.plant.order] = False  # no output shows yet what drives the new state
-        normal = trial.linearise(np.argwhere(mask))
+        normal = trial.linearise(np.argwhere(mask), rough=True)
         return float(normal.gradient @ damped_step(normal)) if normal else 0.0
 
     radius = np.exp(-1 / (fit.problem.slowest or np.inf))

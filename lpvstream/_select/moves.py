@@ -178,7 +178,9 @@ def slower_poles(shop: Workshop, fit: Fit) -> Iterator[Fit]:
         return
     slowest = 2 * fit.problem.slowest
     for limit in (slowest, None) if slowest < len(fit.errors) else (None,):
-        yield refine(fit.reweighted(replace(fit.problem, slowest=limit)), STEPS)
+        yield (looser := refine(fit.reweighted(replace(fit.problem, slowest=limit)), STEPS))
+        if not looser.at_limit:
+            return
 
 
 def constant_gain(shop: Workshop, fit: Fit) -> Iterator[Fit]:
@@ -217,8 +219,8 @@ MOVES: tuple[Move, ...] = (
     slower_poles,
     other_disturbance,
     dead_time_for_lag,
+    fewer_states,  # before more of them, since each state that goes makes those tries cheaper
     more_states,
     lag_for_dead_time,
-    fewer_states,
     state_for_disturbance,
 )

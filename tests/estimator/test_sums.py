@@ -1,4 +1,7 @@
-"""Both ways to the Gauss-Newton sums against a slow twin, at sizes on either side of the vectors' widths."""
+"""All ways to the Gauss-Newton sums against a slow twin, at sizes on either side of the vectors' widths."""
+
+import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +9,7 @@ import pytest
 from lpvstream import identify
 from lpvstream._core import Samples, System
 from lpvstream._core.cores import all_cores
+from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.problem import Problem
 from lpvstream._core.run import trajectory
 from lpvstream._core.sums import forward_sums
@@ -33,14 +37,14 @@ def slow_sums(system, free, samples, initial, predicts, whitener, weights):
     return np.array(squares)
 
 
-def drawn(seed):
+def drawn(seed, most_scheduling=2, length=260):
     rng = np.random.default_rng(seed)
-    n, nu, ny, n_p = rng.integers([1, 0, 1, 0], [10, 4, 7, 3]).tolist()
+    n, nu, ny, n_p = rng.integers([1, 0, 1, 0], [10, 4, 7, most_scheduling + 1]).tolist()
     system, signals = System.zeros(n, nu, ny, n_p), Signals.numbered(nu, ny, n_p)
     mask = rng.random(system.theta.shape) < 0.7
     mask[:, n:, -ny:] = False
     system.theta[mask] = rng.normal(size=mask.sum()) * 0.4 / np.sqrt(n * (1 + n_p))
-    rows = rng.uniform(-1, 1, (260, signals.width))
+    rows = rng.uniform(-1, 1, (length, signals.width))
     rows[[1, 3, 130 + seed % 3 * 10]] = np.nan
     samples = Samples.from_rows(signals, rows)
     trusted = rng.random(len(samples)) > 0.1
@@ -58,19 +62,70 @@ def sums_in_parts(*arguments):
 @pytest.mark.parametrize("seed", range(24))
 def test_the_sums_equal_those_of_a_slow_twin(sums, seed):
     rng, system, free, samples = drawn(seed)
-    n, ny, P, predicts = system.order, system.n_outputs, len(free), seed % 3 > 0
-    initial, whitener = rng.normal(size=(samples.n_segments, n)), np.tril(rng.normal(size=(ny, ny)))
     weights = rng.random(len(samples)) * samples.trusted
     weights[20:60] = 0
+    assert_equal_to_slow_sums(sums, rng, system, free, samples, seed % 3 > 0, weights)
+
+
+@pytest.mark.parametrize("poles", ["random", "slow", "repeated", "zero"])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_sums_of_a_time_invariant_system_equal_those_of_a_slow_twin(seed, poles, monkeypatch):
+    monkeypatch.setattr("lpvstream._core.invariant._WORTHWHILE", 0)
+    rng, system, free, samples = drawn(seed, most_scheduling=0, length=600)
+    n, predicts = system.order, seed % 3 > 0
+    if poles != "random":
+        T = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        diagonal = {"slow": 1 - np.geomspace(0.003, 1.5, n), "repeated": np.full(n, 0.8), "zero": np.zeros(n)}
+        F = T @ (np.diag(diagonal[poles]) + 0.1 * np.eye(n, k=1) * (poles != "zero")) @ T.T
+        system["A"][0] = F + system["K"][0] @ system["C"][0] * predicts
+    samples = replace(samples, trusted=~np.isin(np.arange(len(samples)), [30, 31, 300]))
+    weights = 0.7 * samples.trusted
+    weights[20:60] = 0
+    assert_equal_to_slow_sums(invariant_sums, rng, system, free, samples, predicts, weights)
+
+
+@pytest.mark.parametrize("flaw", ["integrator", "forgetting"])
+def test_the_time_invariant_way_declines_what_it_cannot_sum(flaw, monkeypatch):
+    monkeypatch.setattr("lpvstream._core.invariant._WORTHWHILE", 0)
+    _, system, free, samples = drawn(0, most_scheduling=0, length=600)
+    samples, weights = replace(samples, trusted=None), np.ones(len(samples))
+    if flaw == "integrator":
+        system["A"][0] = np.eye(system.order)
+    else:
+        weights = 0.99 ** np.arange(len(samples))
+    run = trajectory(system, samples, False, np.zeros((samples.n_segments, system.order)))
+    assert invariant_sums(system, free, run, samples.bounds, np.eye(system.n_outputs), weights) is None
+
+
+def assert_equal_to_slow_sums(sums, rng, system, free, samples, predicts, weights, tolerance=1e-11):
+    n, ny, P = system.order, system.n_outputs, len(free)
+    initial, whitener = rng.normal(size=(samples.n_segments, n)), np.tril(rng.normal(size=(ny, ny)))
 
     run = trajectory(system, samples, predicts, initial)
     gram, own, _ = sums(system, free, run, samples.bounds, whitener, weights)
 
     slow = slow_sums(system, free, samples, initial, predicts, whitener, weights)
-    kept, close = np.ix_(*[np.append(np.arange(P), -1)] * 2), {"atol": 1e-11 * np.abs(slow).max()}
+    kept, close = np.ix_(*[np.append(np.arange(P), -1)] * 2), {"atol": tolerance * np.abs(slow).max()}
     np.testing.assert_allclose(np.tril(gram[kept]), np.tril(slow.sum(axis=0)[kept]), **close)
     lower = np.tri(n, P + n + 1, P, bool) | (np.arange(P + n + 1) == P + n)
     np.testing.assert_allclose(own * lower, slow[:, P:-1] * lower, **close)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_rough_sums_have_the_errors_of_single_precision(seed, monkeypatch):
+    monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
+    rng, system, free, samples = drawn(seed)
+    sums, weights = functools.partial(forward_sums, rough=True), samples.trusted_weights
+    assert_equal_to_slow_sums(sums, rng, system, free, samples, seed % 3 > 0, weights, tolerance=1e-5)
+
+
+def test_rough_sums_that_overflow_are_made_again_in_double_precision(monkeypatch):
+    monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
+    _, system, free, samples = drawn(1)
+    problem, noise = Problem(samples, "prediction", samples.weights), 1e-50 * np.eye(system.n_outputs)
+    run = problem.run(system, np.zeros((samples.n_segments, system.order)))
+    exact, rough = (problem.linearise(run, noise, free, rough) for rough in (False, True))
+    np.testing.assert_array_equal(rough.information, exact.information)
 
 
 def test_the_number_of_cores_changes_no_digit(monkeypatch):
