@@ -24,3 +24,17 @@ def kernel(function: _Function) -> _Function:
 def operation(definition: Callable[..., Any]) -> Callable[..., Any]:
     """For kernels to call. `definition` takes Numba's types, and returns a signature and its emitter."""
     return numba.extending.intrinsic(prefer_literal=True)(definition)
+
+
+@operation
+def short_loops(_: Any) -> Any:
+    """Tells the compiler that the calling kernel's inner loops run only a few times.
+
+    It then neither unrolls nor vectorises them, whose checks would cost more than the loops, and take long
+    to compile.
+    """
+
+    def emit(_: Any, builder: Any, *__: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return numba.types.none(), emit

@@ -5,11 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from lpvstream._core.jit import kernel
 from lpvstream._core.system import System
-
-_TOGETHER = 32  # rows
-
-_Pair = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +30,14 @@ class Scaling:
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """A standardised copy. Columns after [u, y, p] stay as they are."""
-        standard, (many, one) = np.array(rows, float, order="C"), self._tiled(rows.shape[1])
-        whole = len(rows) // _TOGETHER * _TOGETHER if len(rows) > 4 * _TOGETHER else 0
-        for part, (centre, scale) in ((standard[:whole], many), (standard[whole:], one)):
-            if len(part):
-                part = part.reshape(-1, len(scale))
-                part -= centre
-                part /= scale
+        standard = np.array(rows, float, order="C")
+        standardise(standard, self.terms)
         return standard
 
-    def _tiled(self, width: int) -> tuple[_Pair, _Pair]:
-        """The centre and scale for several rows, and for one. NumPy is slow along a short last axis."""
-        if width not in self._tiles:
-            row = np.array([np.zeros(width), np.ones(width)])
-            row[:, : len(self.scale)] = self.centre, self.scale
-            self._tiles[width] = tuple(np.tile(row, _TOGETHER)), tuple(row)
-        return self._tiles[width]
-
     @cached_property
-    def _tiles(self) -> dict[int, tuple[_Pair, _Pair]]:
-        return {}
+    def terms(self) -> np.ndarray:
+        """[centre; scale]"""
+        return np.array([self.centre, self.scale], float)
 
     def inverse(self) -> "Scaling":
         return Scaling(-self.centre / self.scale, 1 / self.scale)
@@ -74,3 +59,12 @@ class Scaling:
 
     def to_user(self, system: System) -> System:
         return self.inverse().to_standard(system)
+
+
+@kernel
+def standardise(rows: np.ndarray, terms: np.ndarray) -> None:
+    """In place. NumPy is slow along a short last axis."""
+    for c in range(min(terms.shape[1], rows.shape[1])):
+        centre, scale = terms[0, c], terms[1, c]
+        for t in range(len(rows)):
+            rows[t, c] = (rows[t, c] - centre) / scale

@@ -165,7 +165,7 @@ def propagate(
     """
     (strips, slots, height, _), (n_basis, size), ny = ring.shape, transition.shape, errors.shape[1]
     lanes, run, step, width = count_of(ring, STRIP), count_of(ring, _RUN), scratch.shape[1], out.shape[1]
-    n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], 0
+    n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], np.int64(0)
     psi, direct, gains = size + n + nu + 1 + ny, step - lanes - 2 * run, step - 1  # in a row of the scratch
     zero, floor = (
         full(0.0, STRIP, ring),

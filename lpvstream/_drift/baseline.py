@@ -41,7 +41,7 @@ class Baseline:
     def k(self) -> int:
         return self.basis.shape[1]
 
-    @property
+    @cached_property
     def noise_unit(self) -> float:
         """The change of log variance that one unit of a noise coordinate stands for."""
         return float(np.sqrt(2 / self.samples + NOISE_WANDER**2))
@@ -56,7 +56,7 @@ class Baseline:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        return np.tril(np.linalg.inv(self.colouring))
+        return np.ascontiguousarray(np.tril(np.linalg.inv(self.colouring)))
 
     @cached_property
     def distinct_faults(self) -> np.ndarray:

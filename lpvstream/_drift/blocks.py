@@ -161,11 +161,7 @@ class BlockTests:
         """The largest ratio of a test on the `newest` blocks to its threshold."""
         if not horizon.blocks:
             return 0.0
-        thresholds, spans = self._thresholds, horizon.spans(min(length, newest) for length in HORIZONS)
-        return max(
-            float((span.statistics / (thresholds.textbook(span.freedom) * inflation)).max())
-            for span, inflation in zip(spans, thresholds.inflation, strict=True)
-        )
+        return self._thresholds.largest_ratio(*horizon.tests([min(length, newest) for length in HORIZONS]))
 
     def _step(self, evidence: Evidence) -> float:
         status = self._status

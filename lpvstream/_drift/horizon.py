@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvstream._core.information import symmetric
+from lpvstream._core.lanes import padded
+from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.baseline import Baseline
-from lpvstream._drift.kernels import chi_squares
+from lpvstream._drift.kernels import span_tests
 from lpvstream._drift.probe import Evidence
 from lpvstream._drift.thresholds import HORIZONS
 
 _HELD = HORIZONS[-1]
-_AGES = (np.arange(_HELD)[:, None] - np.arange(_HELD)) % _HELD
-_IN_SPAN = (_AGES[:, None] < np.arange(_HELD + 1)[:, None]).astype(float)  # [newest slot][length][slot]
 
 
 class Block(NamedTuple):
@@ -34,20 +35,21 @@ class Span(NamedTuple):
 
 
 class Horizon:
-    """The scores and informations lie in a ring, so that one matrix product sums them for all spans."""
+    """Each block's [information, score] lies in a ring, so that one pass sums them for all spans."""
 
     def __init__(self, baseline: Baseline) -> None:
         self._k, self._directions = baseline.k, baseline.single_tests
         size = self._directions.shape[1]
         self.blocks: deque[Block] = deque(maxlen=_HELD)
-        self._ring = np.zeros((_HELD, size + 1, size))
+        self._ring = np.zeros((_HELD, size, padded(size + 1, STRIP)))
         self._newest = 0
 
     def append(self, block: Block) -> None:
         self._newest = (self._newest + 1) % _HELD
         slot = self._ring[self._newest]
-        slot[0], slot[1:] = block.evidence.score, block.evidence.information
-        self.blocks.append(Block(Evidence(slot[0], slot[1:], *block.evidence[2:]), *block[1:]))
+        information, score = slot[:, : len(slot)], slot[:, len(slot)]
+        score[:], information[:] = block.evidence[:2]
+        self.blocks.append(Block(Evidence(score, information, *block.evidence[2:]), *block[1:]))
 
     def drop_newest(self) -> None:
         self.blocks.pop()
@@ -57,11 +59,16 @@ class Horizon:
         while len(self.blocks) > count:
             self.blocks.popleft()
 
+    def tests(self, lengths: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics and the freedoms of `spans`, with a row for each."""
+        return self._tested(lengths)[2:]
+
     def spans(self, lengths: Iterable[int]) -> Iterator[Span]:
-        """A length beyond the blocks held gets all of them."""
+        """The lengths must not fall. One beyond the blocks held gets all of them."""
+        for count, sums, statistics, freedom in zip(*self._tested(lengths), strict=True):
+            size = len(sums)
+            yield Span(count, sums[:, size], symmetric(sums[:, :size].T), statistics, float(freedom))
+
+    def _tested(self, lengths: Iterable[int]) -> tuple[list[int], np.ndarray, np.ndarray, np.ndarray]:
         counts = [min(length, len(self.blocks)) for length in lengths]
-        sums = _IN_SPAN[self._newest][counts] @ self._ring.reshape(_HELD, -1)
-        for count, total in zip(counts, sums.reshape(-1, *self._ring.shape[1:]), strict=True):
-            score, information, statistics = total[0], total[1:], np.empty(1 + len(self._directions))
-            freedom = chi_squares(score, information, self._k, self._directions, statistics)
-            yield Span(count, score, information, statistics, freedom)
+        return counts, *span_tests(self._ring, self._newest, np.array(counts), self._k, self._directions)

@@ -124,7 +124,8 @@ def innovate(
             for j in range(n if blind else 0):
                 v[j] = believer[j]
             calm = _believe(frozen, v, rows[t, nu : nu + ny], whitening[0], believed) < gate
-            believer[:] = believed[:n]
+            for j in range(n):
+                believer[j] = believed[j]
             relent = streak > LONGEST_SPIKE or (streak == 0 and ringing > 0 and calm)
             counts[1] = ringing if streak == 0 and not relent else 0
         for r in range(n):

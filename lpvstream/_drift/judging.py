@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvstream._core.jit import kernel
-from lpvstream._drift.screening import ENVELOPE_MARGIN, LONGEST_SPIKE
+from lpvstream._drift.screening import ENVELOPE_MARGIN, LEVEL, LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
 
 _LEAST_MISFIT = 0.25  # the share of the residual's variance, for an output that is mostly noise
@@ -43,11 +43,11 @@ class JudgeState(NamedTuple):
 
 @kernel
 def judge(
-    outputs: np.ndarray,
+    rows: np.ndarray,
     verdicts: np.ndarray,
     repeats: np.ndarray,
     rest: np.ndarray,
-    levels: np.ndarray,
+    features: np.ndarray,
     novelty: np.ndarray,
     series: np.ndarray,
     streaks: np.ndarray,
@@ -68,15 +68,17 @@ def judge(
     astray: whether an output is outside its healthy range.
     """
     clock, ny, longest_wait = clocks[0], len(overdue), rules.settle + rules.dead_time
-    nu, noisy = repeats.shape[1] - ny, rules.stuck_after.min() < np.inf
+    nu, noisy = repeats.shape[1] - ny, False
+    for i in range(ny):
+        noisy |= rules.stuck_after[i] < np.inf
     for t in range(len(verdicts)):
-        verdict, outlier, far = verdicts[t], streaks[t] > 0, levels[t] > rules.familiar_level
+        verdict, outlier, far = verdicts[t], streaks[t] > 0, features[t, LEVEL] > rules.familiar_level
         fewest = np.inf
         for c in range(nu + ny):
             fewest = min(fewest, repeats[t, c])
         frozen = verdict != Verdict.GAP.value and fewest >= rules.frozen_after
         for i in range(ny):
-            astray[t] |= not rules.output_range[0, i] <= outputs[t, i] <= rules.output_range[1, i]
+            astray[t] |= not rules.output_range[0, i] <= rows[t, nu + i] <= rules.output_range[1, i]
         unpredicted = (outlier or verdict != Verdict.TESTED.value) and (frozen or astray[t])
 
         if verdict == Verdict.STOPPED.value or (far and unpredicted and (frozen or rest[t] >= LONGEST_SPIKE)):

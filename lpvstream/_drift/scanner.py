@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvstream._core.jit import kernel
+from lpvstream._core.scaling import standardise
 from lpvstream._drift.cusums import CusumState, accumulate
 from lpvstream._drift.innovations import InnovationState, innovate
 from lpvstream._drift.judging import JudgeState, Rules, judge
@@ -18,6 +20,7 @@ STEP_MARGIN = 4.0  # in energy, over the largest step of the healthy plant
 _LONGER = 3  # times the longest that the healthy plant did a thing: about where chance ends
 _LEAST_REPEATS = 4
 _LEAST_REST = 20
+_NO_STOPS = np.empty(0, bool)
 
 
 class Scan(NamedTuple):
@@ -60,6 +63,10 @@ class Scanner:
             stuck_after=np.where(profile.noisy, _LONGER * profile.repeats[nu:] + _LEAST_REPEATS, np.inf),
             output_range=profile.output_range,
         )
+        self._constants = (
+            profile.scaling.terms, profile.theta, profile.bias, profile.blind_whitening, profile.gate,
+            profile.ringing, profile.units, profile.partial,
+        )  # fmt: skip
         self._confined_to: np.ndarray | None = None  # as `confine` last had them
         self.cusums = CusumState.initial(nu, ny)
         self.limits = np.full(len(self.cusums.peaks), np.inf)
@@ -81,31 +88,13 @@ class Scanner:
 
     def scan(self, rows: np.ndarray, delayed: np.ndarray, stopped: np.ndarray | None = None) -> Scan:
         """rows: in the user's units. delayed: the same, with the inputs as they reach the plant."""
-        profile, n = self._profile, len(rows)
-        with np.errstate(all="ignore"):
-            standard = profile.scaling.apply(rows)
-            delayed = standard if delayed is rows else profile.scaling.apply(delayed)
-        screened = screen(standard, delayed, self._habits, self._screen)
-        verdicts = screened.verdicts
-        if stopped is not None:
-            verdicts[stopped] = Verdict.STOPPED
-        series = np.zeros((n, len(profile.covariance), len(profile.bias) + 1))
-        streaks, cusums, steps, stuck = np.zeros((4, n))
-        excess, astray = np.zeros(series.shape[:2]), np.zeros(n, bool)
-        innovate(
-            delayed, verdicts, profile.theta, profile.bias, profile.blind_whitening, profile.gate,
-            profile.ringing, *self._innovation, series, streaks,
+        stops = _NO_STOPS if stopped is None else stopped
+        results = _scan(
+            np.ascontiguousarray(rows), np.ascontiguousarray(delayed), stops,
+            self._constants, self._habits, self._rules, self.limits, self._screen, self._innovation,
+            self._judge, self.cusums,
         )  # fmt: skip
-        judge(
-            standard[:, self._outputs].copy(), verdicts, screened.repeats, screened.rest,
-            screened.features[:, LEVEL].copy(), screened.novelty, series, streaks, self._rules,
-            *self._judge, steps, stuck, excess, astray,
-        )  # fmt: skip
-        accumulate(
-            series, excess, verdicts, streaks, profile.units, profile.partial, profile.gate,
-            self.limits, *self.cusums, cusums,
-        )  # fmt: skip
-        return Scan(screened, series, streaks, cusums, steps / profile.gate, stuck, astray)
+        return Scan(Screened(*results[:6]), *results[6:])
 
     def state(self) -> list[bytes]:
         return [array.astype("<f8").tobytes() for array in self._arrays()]
@@ -116,3 +105,45 @@ class Scanner:
 
     def _arrays(self) -> list[np.ndarray]:
         return [array.view(float) for array in (*self._screen, *self._innovation, *self._judge, *self.cusums)]
+
+
+@kernel
+def _scan(
+    rows: np.ndarray,
+    delayed: np.ndarray,
+    stopped: np.ndarray,
+    constants: tuple[Any, ...],
+    habits: Habits,
+    rules: Rules,
+    limits: np.ndarray,
+    screen_state: ScreenState,
+    innovation: InnovationState,
+    judge_state: JudgeState,
+    cusum_state: CusumState,
+) -> tuple[np.ndarray, ...]:
+    """The fields of Screened, and the others of Scan. It is one call, since most scans have few samples."""
+    terms, theta, bias, whitening, gate, ringing, units, partial = constants
+    rows, delayed, n, ny = rows.copy(), delayed.copy(), len(rows), len(partial)
+    standardise(rows, terms)
+    standardise(delayed, terms)
+    verdicts, repeats, rest, features, novelty, pulses = screen(rows, delayed, habits, screen_state)
+    for t in range(len(stopped)):
+        verdicts[t] = Verdict.STOPPED.value if stopped[t] else verdicts[t]
+    series, excess, astray = np.zeros((n, ny, len(bias) + 1)), np.zeros((n, ny)), np.zeros(n, np.bool_)
+    streaks, cusums, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    states, S, believer, counts = innovation
+    innovate(
+        delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, believer, counts, series, streaks
+    )
+    clock, surprises, overdue = judge_state
+    judge(
+        rows, verdicts, repeats, rest, features, novelty, series, streaks, rules, clock, surprises, overdue,
+        steps, stuck, excess, astray,
+    )  # fmt: skip
+    levels, crossed, peaks = cusum_state
+    accumulate(
+        series, excess, verdicts, streaks, units, partial, gate, limits, levels, crossed, peaks, cusums
+    )
+    for t in range(n):
+        steps[t] /= gate
+    return verdicts, repeats, rest, features, novelty, pulses, series, streaks, cusums, steps, stuck, astray

@@ -61,16 +61,19 @@ class Screened(NamedTuple):
     pulses: np.ndarray  # (samples, n_u + n_y + n_p): the depth of the pulse that has just ended
 
 
+@kernel
 def screen(rows: np.ndarray, delayed: np.ndarray, habits: Habits, state: ScreenState) -> Screened:
     """rows: in standard units. delayed: the same, with the inputs as they reach the plant."""
-    n = len(rows)
-    shapes: tuple[Any, ...] = ((n, len(state.last)), n, (n, FEATURES), n, (n, len(habits.pulses)))
-    result = Screened(np.zeros(n, np.int64), *(np.zeros(shape) for shape in shapes))
-    _note_habits(rows, *habits[:4], habits.memory, *state[:5], *result[1:5])
-    _find_unfit(
-        delayed, len(state.anchor), *habits[4:], state.clock, state.history, result.verdicts, result.pulses
-    )
-    return result
+    n, (clock, last, repeats, anchor, filters, history) = len(rows), state
+    spread, whitening, predictor, envelope, limits, trusted, memory = habits
+    verdicts, all_repeats, rest = np.zeros(n, np.int64), np.zeros((n, len(last))), np.zeros(n)
+    features, novelty, pulses = np.zeros((n, FEATURES)), np.zeros(n), np.zeros((n, len(limits)))
+    _note_habits(
+        rows, spread, whitening, predictor, envelope, memory, clock, last, repeats, anchor, filters,
+        all_repeats, rest, features, novelty,
+    )  # fmt: skip
+    _find_unfit(delayed, len(anchor), limits, trusted, memory, clock, history, verdicts, pulses)
+    return Screened(verdicts, all_repeats, rest, features, novelty, pulses)
 
 
 @kernel

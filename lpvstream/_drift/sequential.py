@@ -92,27 +92,27 @@ class SequentialTests:
         """Rows of the present block, as for `Scanner.scan`."""
         times, events, told = piece[0], [], 0
         scan = self._scanner.scan(*piece[1:], stopped)
-        steps, usable = scan.steps / self._step_limit, scan.screened.verdicts <= Verdict.IDLE.value
-        ratios = np.maximum(np.maximum(scan.cusums, steps), scan.stuck)
+        verdicts, before = scan.screened.verdicts, self._tally.usable
+        ratios, highest = self._tally.add(scan, self._step_limit)
 
         def event(t: int) -> Event:
-            tested = self._tally.usable + int(np.count_nonzero(usable[: t + 1]))
+            tested = before + int(np.count_nonzero(verdicts[: t + 1] <= Verdict.IDLE))
             return Event(float(times[t]), tested, float(ratios[t]), self.finding)
 
-        if not self._status.announced and usable.any():
+        if not self._status.announced and self._tally.usable > before:
             self._status.announced = True
-            events.append(event(int(usable.argmax())))
-        if self.finding is None and ratios.item(ratios.argmax()) >= 1:
+            events.append(event(int(np.argmax(verdicts <= Verdict.IDLE))))
+        if self.finding is None and highest >= 1:
             t = int(np.argmax(ratios >= 1))
+            is_step = bool(scan.steps[t] / self._step_limit >= 1)
             self.witness.add(times, scan, slice(told := t + 1))
-            look = self.witness.look(step=steps[t] >= 1)
+            look = self.witness.look(step=is_step)
             found = look.finding if look else Finding("dynamics", None, None, float(times[t]), [])
             self.finding = self.witness.name_stuck(found, 0)
-            self._alarm = _Alarm(age=-t, jump=bool(steps[t] >= 1 and self.finding.cause == "offset"))
+            self._alarm = _Alarm(age=-t, jump=is_step and self.finding.cause == "offset")
             events.append(event(t))
         self.witness.add(times, scan, slice(told, None))
         self._alarm.age += len(times)
-        self._tally.add(scan, ratios)
         return events
 
     def end_block(self) -> Tally:

@@ -61,6 +61,13 @@ class Thresholds:
         thresholds[0] = chdtri(freedom, self._risks[0])
         return thresholds
 
+    def largest_ratio(self, statistics: np.ndarray, freedoms: np.ndarray) -> float:
+        """Of any test to its threshold. freedoms: (horizons,)."""
+        ratios = statistics / self.inflation
+        ratios[:, 0] /= chdtri(freedoms, self._risks[0])
+        ratios[:, 1:] /= self._textbook[1:]
+        return ratios.item(ratios.argmax())
+
     def inflation_at(self, blocks: int) -> np.ndarray:
         return np.array([np.interp(blocks, HORIZONS, column) for column in self.inflation.T])
 

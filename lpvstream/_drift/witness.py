@@ -22,19 +22,12 @@ class Witness:
     def __init__(self, signals: Signals, profile: Profile, block: int) -> None:
         self._signals, self._profile, self._block = signals, profile, block
         self._names = (*signals.inputs, *signals.outputs)
-        self._blocks: deque[list[tuple[np.ndarray, np.ndarray]]] = deque([[]], maxlen=BLOCKS)
+        self._blocks: deque[list[tuple[np.ndarray, ...]]] = deque([[]], maxlen=BLOCKS)
         self._repeats = np.zeros(len(self._names))  # of each reading, now
 
     def add(self, times: np.ndarray, scan: Scan, part: slice) -> None:
-        times, series, usable = (
-            times[part],
-            scan.series[part],
-            scan.screened.verdicts[part] <= Verdict.IDLE.value,
-        )
-        if len(times):
-            self._blocks[-1].append(
-                (times, series) if np.count_nonzero(usable) == len(times) else (times[usable], series[usable])
-            )
+        if len(times := times[part]):
+            self._blocks[-1].append((times, scan.series[part], scan.screened.verdicts[part]))
             self._repeats = scan.screened.repeats[part][-1]
 
     def end_block(self) -> None:
@@ -43,7 +36,8 @@ class Witness:
     def look(self, newest: int | None = None, step: bool = False) -> Look | None:
         """At that many samples, or all. None if they are too few."""
         columns = zip(*(part for block in self._blocks for part in block), strict=True)
-        times, series = (np.concatenate(column)[-(newest or 0) :] for column in columns)
+        *both, verdicts = map(np.concatenate, columns)
+        times, series = (column[verdicts <= Verdict.IDLE][-(newest or 0) :] for column in both)
         if len(times) <= LONGEST_SPIKE:
             return None
         return first_look(self._signals, self._profile, times, series, step)

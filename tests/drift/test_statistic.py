@@ -19,13 +19,14 @@ from support.drifting import Run, entries, first_input_times, watch
 @pytest.fixture
 def series():
     rng = np.random.default_rng(0)
-    return rng.normal(size=(60, 3, 16)), rng.random(60) < 0.8, np.tril(rng.normal(size=(3, 3)))
+    return rng.normal(size=(60, 3, 16)), rng.random(60) < 0.8, rng.normal(size=(3, 3))
 
 
 def test_the_gram_is_a_plain_sum(series):
     values, usable, weight = series
     expected = sum((weight @ X).T @ (weight @ X) for X in values[usable])
-    np.testing.assert_allclose(weighted_gram(values, usable, weight), expected)
+    np.testing.assert_allclose(weighted_gram(values, usable, weight, 16), expected)
+    np.testing.assert_allclose(weighted_gram(values, usable, weight, 9)[:9, :9], expected[:9, :9])
 
 
 def test_the_scatter_is_that_of_least_squares(series):
@@ -34,7 +35,7 @@ def test_the_scatter_is_that_of_least_squares(series):
     left = (stacked[:, -1] - stacked[:, :-1] @ np.linalg.lstsq(stacked[:, :-1], stacked[:, -1])[0]).reshape(
         -1, 3
     )
-    np.testing.assert_allclose(scatter_after_fit(values, usable, weight), left.T @ left, rtol=1e-5)
+    np.testing.assert_allclose(scatter_after_fit(values, usable, weight, 15), left.T @ left, rtol=1e-5)
 
 
 @pytest.mark.parametrize("rank", [8, 5])
@@ -43,7 +44,9 @@ def test_the_statistics_are_the_quadratic_forms(rank):
     J = rng.normal(size=(rank, 8))
     score, information, directions = J.T @ rng.normal(size=rank), J.T @ J, rng.normal(size=(3, 8))
     covariance, statistics = information + information @ information, np.empty(4)
-    freedom = chi_squares(score, information, 8, directions, statistics)
+    freedom = chi_squares(
+        np.column_stack([np.triu(information), score, np.zeros((8, 7))]), 8, directions, statistics
+    )
     inverse = np.linalg.pinv(covariance, rtol=1e-10)
     singles = [(m @ inverse @ score) ** 2 / (m @ inverse @ m) for m in directions @ information]
     np.testing.assert_allclose(statistics, [score @ inverse @ score, *singles], rtol=1e-3)
