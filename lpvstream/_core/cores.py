@@ -1,4 +1,4 @@
-"""Sharing a pass between the processor's cores, for a caller who waits for one fit.
+"""Sharing work between the processor's cores, for a caller who waits for one fit, and for a service's ingest.
 
 A stream's realizations do not: there each plant has a core to itself.
 """
@@ -46,3 +46,12 @@ def on_all_cores(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> li
     }
     own = {k: work(part) for k, part in enumerate(parts) if k not in shared}
     return [own[k] if k in own else shared[k].result() for k in range(len(parts))]
+
+
+def meanwhile(work: Callable[[], object]) -> Callable[[], object] | None:
+    """Start `work` on another core, and return how to wait for it. Outside `all_cores`, do it now."""
+    pool, cores = _helpers.get() or (None, 1)
+    if pool is not None and cores > 1:
+        return pool.submit(work).result
+    work()
+    return None

@@ -5,10 +5,11 @@ the compiler wraps each such loop in checks and remainders that cost more than t
 spends as long on each call. These operations have a fixed width, which LLVM maps to any processor's own.
 
 Arrays are C-contiguous, and indexed as if flat. No index is checked: callers pad to whole vectors.
-A `width` is a constant, and counts float64. The same registers hold twice as many float32.
+A `width` is a constant power of two, and counts float64. The same registers hold twice as many float32.
 """
 
 import ctypes
+import functools
 import math
 from typing import Any
 
@@ -125,9 +126,10 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 
 @operation
-def first_of(_: Any, lanes: Any) -> Any:
+def total_of(_: Any, lanes: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.extract_element(arguments[0], _INDEX(0))
+        parts = (builder.extract_element(arguments[0], _INDEX(k)) for k in range(lanes.count))
+        return functools.reduce(builder.fadd, parts)
 
     return lanes.dtype(lanes), emit
 
@@ -194,6 +196,16 @@ def add_times(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
         return _multiply_add(builder, a if factor == lanes else _spread(builder, a, b.type), b, start)
 
     return total(total, factor if factor == lanes else types.float64, lanes), emit
+
+
+@operation
+def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane: then if a > b else otherwise"""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return a(a, b, then, otherwise), emit
 
 
 @operation

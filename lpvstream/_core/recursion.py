@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.lanes import add_rows, add_times, full, load, padded, store
 from lpvstream._core.program import Program, evaluate
 
@@ -46,6 +46,7 @@ def run_segments(
     coupling: (len(rows), n + n_y, leaves), zeros, receives d[x_(t+1); yhat_t] / dleaf, unless it is empty.
     scratch: (4, at least columns.shape[1], and twice the program's steps).
     """
+    short_loops()
     (n_basis, size), n, ny, width = columns.shape, initial.shape[1], outputs.shape[1], rows.shape[1]
     pitch, first_p, spare = (n + ny + ROWS - 1) // ROWS * ROWS, nu + ny, scratch.shape[1]
     one = (n + nu) * pitch
@@ -96,6 +97,7 @@ def _reschedule(
     x: int,
 ) -> None:
     """Bring rows[t] into line with the simulated outputs, for `run_segments`."""
+    short_loops()
     code, operands, spans, leaves, centre, scale = program
     ny, first_leaf = outputs.shape[1], rows.shape[1] - len(leaves)
     pitch = (n + ny + ROWS - 1) // ROWS * ROWS
@@ -132,6 +134,7 @@ def growth_rate(
     For an LTI system that is the spectral radius. The first tenth only turns x into the dominant direction.
     columns: `by_columns` of [A, -K; C, 0] with gains = n_y, or of A with 0. scratch: (3, columns.shape[1]).
     """
+    short_loops()
     (n_basis, size), width, pitch = columns.shape, rows.shape[1], (n + gains + ROWS - 1) // ROWS * ROWS
     x, following, skipped, last, total = size, 2 * size, len(rows) // 10, len(rows) - 1, 0.0
     for j in range(n):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvstream._core.gram import add_gram
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.lanes import (
     add_rows,
     add_rows_twice,
@@ -21,13 +21,13 @@ from lpvstream._core.lanes import (
     aligned,
     copy_block,
     count_of,
-    first_of,
     full,
     item,
     load,
     padded,
     put,
     store,
+    total_of,
 )
 from lpvstream._core.run import Trajectory
 from lpvstream._core.system import System
@@ -163,6 +163,7 @@ def propagate(
     out: receives the rows M_t whose root is not zero. With a `gram` that is not empty, it only holds them
     until they are added. Each strip goes through a chunk of samples by itself, and so stays in the cache.
     """
+    short_loops()
     (strips, slots, height, _), (n_basis, size), ny = ring.shape, transition.shape, errors.shape[1]
     lanes, run, step, width = count_of(ring, STRIP), count_of(ring, _RUN), scratch.shape[1], out.shape[1]
     n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], np.int64(0)
@@ -258,7 +259,7 @@ def propagate(
         for t in range(first, first + length if error_column >= 0 else first):
             for r in range(ny if item(roots, t) != 0 else 0):
                 error = add_rows(full(0.0, 1, errors), r + 1, whitener, r * ny, errors, t * ny, 1)
-                put(out, begun * width + error_column, item(roots, t) * first_of(error))
+                put(out, begun * width + error_column, item(roots, t) * total_of(error))
                 begun += 1
         if len(gram) and (count >= _CACHED_ROWS or first + length == stop):
             add_gram(out, count, error_column + 1, gram)

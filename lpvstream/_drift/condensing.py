@@ -1,12 +1,14 @@
 """The Probe's passes over a block. Each is one call, since a call costs as much as a hundred samples."""
 
+from typing import Any
+
 import numpy as np
 
 from lpvstream._core.blas import add_product
-from lpvstream._core.jit import kernel
-from lpvstream._core.lanes import add_rows, first_of, full, item, put
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import add_rows, full, item, put, total_of
 from lpvstream._core.recursion import run_segments
-from lpvstream._core.sensitivities import Recursion, propagate
+from lpvstream._core.sensitivities import propagate
 from lpvstream._drift.baseline import NOISE_FLOOR
 from lpvstream._drift.kernels import weighted_gram
 
@@ -14,6 +16,7 @@ from lpvstream._drift.kernels import weighted_gram
 @kernel
 def within(rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, int]:
     """Marks and counts the rows that lie between limits[0] and limits[1]."""
+    short_loops()
     (n, width), kept, count = rows.shape, np.empty(len(rows), np.bool_), 0
     for t in range(n):
         inside = True
@@ -52,7 +55,7 @@ def follow(
     rows: np.ndarray,
     columns: np.ndarray,
     x: np.ndarray,
-    recursion: Recursion,
+    recursion: tuple[Any, ...],
     slot: int,
     directions: np.ndarray,
     faults: int,
@@ -60,12 +63,14 @@ def follow(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
     """Run the predictor and its sensitivities along the rows, from x, (1, n), and the ring's slot.
 
-    columns: as for `run_segments`. directions: (width, any), the faults' and then the residual's correction.
+    columns: as for `run_segments`. recursion: the fields of a Recursion.
+    directions: (width, any), the faults' and then the residual's correction.
     Returns the sensitivities, (samples, n_y, width), with the residuals in their last column; the effects,
     (samples, n_y, any), with them in column `faults`; the whitened residuals' mean squares; the largest of
     those, which is NaN or infinite if any is; and the next slot.
     """
-    (n, breadth), ny, (width, few), nu = rows.shape, len(whitening), directions.shape, recursion.nu
+    short_loops()
+    (n, breadth), ny, (width, few), nu = rows.shape, len(whitening), directions.shape, recursion[-1]
     errors, states, unit = np.empty((n, ny)), np.empty((n, x.shape[1])), np.zeros((ny, ny))
     bounds, no_coupling, scratch = np.full(2, n), np.empty((0, 0, 0)), np.empty((4, columns.shape[1]))
     bounds[0] = 0
@@ -94,7 +99,7 @@ def follow(
             white = add_rows(
                 full(0.0, 1, errors), i + 1, whitening, i * ny, effects, t * ny * few + faults, few
             )
-            square += first_of(white) ** 2
+            square += total_of(white) ** 2
         energy[t] = square = square / ny
         largest = square if square > largest or np.isnan(square) else largest
     return sensitivities.reshape(n, ny, width), effects.reshape(n, ny, few), energy, largest, slot
@@ -119,6 +124,7 @@ def score_and_information(
     basis: (width, any) takes the sensitivities to k coordinates, and the residuals to the column after them.
     A loud block weighs less, so that more noise is not taken for other dynamics.
     """
+    short_loops()
     (n, ny, width), few = sensitivities.shape, basis.shape[1]
     weight, scatter, along = np.zeros((ny, ny)), np.zeros((ny, ny)), np.empty(ny)
     for i in range(ny):
@@ -151,3 +157,13 @@ def score_and_information(
         score[k + i] = share / noise_unit * (np.log(scatter[i, i]) - noise_level[i])
         information[k + i, k + i] = share
     return score, information, scatter
+
+
+@kernel
+def count_outside(rows: np.ndarray, first: int, limits: np.ndarray) -> np.ndarray:
+    """For the columns from `first` on: how many rows are below limits[0] or above limits[1]."""
+    counts = np.zeros(limits.shape[1])
+    for c in range(len(counts)):
+        for t in range(len(rows)):
+            counts[c] += (rows[t, first + c] < limits[0, c]) | (rows[t, first + c] > limits[1, c])
+    return counts

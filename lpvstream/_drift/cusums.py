@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import add_times, full, if_above, item, load, put, store, total_of
 from lpvstream._drift.baseline import NOISE_WANDER
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
@@ -23,6 +24,7 @@ from lpvstream._drift.verdicts import Verdict
 _SHIFTS = np.array([0.25, -0.25, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0])
 _VARIANCES = np.array([1.4, 2.5, 6.0, 50.0])
 _SLOPES, _COSTS = (1 - 1 / _VARIANCES) / 2, np.log(_VARIANCES) / 2
+_SIZES, _N_SHIFTS, _N_VARIANCES = np.abs(_SHIFTS), len(_SHIFTS), len(_VARIANCES)  # and so many lanes
 _LARGEST_STEP = 7.0  # of one sample, so that an alarm takes three at the default setting
 _LARGEST_SHARE = 0.4  # of the limit: the same, at any setting
 _FAINT = 0.01  # of |g|^2: less may be a controller's answer to the noise, which correlates with w
@@ -105,38 +107,41 @@ def accumulate(
 
     units: (faults,), scale the signatures. partial: (n_y, n_y), as in Profile.
     """
-    ny, faults, tests = series.shape[1], series.shape[2] - 1, len(limits)
-    scores, strengths, increments, w = np.empty(faults), np.empty(faults), np.empty(tests), np.empty(ny)
-    first_size = faults * len(_SHIFTS)
+    short_loops()
+    (_, ny, width), faults, tests = series.shape, len(units), len(limits)
+    increments, caps, unused, w = np.empty(tests), np.empty(tests), np.zeros(tests), np.empty(ny)
+    for k in range(tests):
+        caps[k] = min(_LARGEST_STEP, _LARGEST_SHARE * limits[k])
+    first_size, zero = faults * _N_SHIFTS, full(0.0, _N_SHIFTS, series)
+    shifts, sizes = load(_SHIFTS, 0, _N_SHIFTS), load(_SIZES, 0, _N_SHIFTS)
     for t in range(len(series)):
         if verdicts[t] > Verdict.IDLE.value:
             continue
         for i in range(ny):
-            w[i] = series[t, i, faults]
+            put(w, i, item(series, (t * ny + i) * width + faults))
         _size_increments(w, partial, gate, increments, first_size)
         for f in range(faults):
-            scores[f] = strengths[f] = 0.0
-        for i in range(ny):
-            for f in range(faults):
-                g = units[f] * series[t, i, f]
-                scores[f] += g * w[i]
-                strengths[f] += g * g
-        for f in range(faults):
-            least = _SHIFTS[0] * np.sqrt(strengths[f])
-            for s in range(len(_SHIFTS)):
-                cost = abs(_SHIFTS[s]) * max(abs(_SHIFTS[s]) * strengths[f], least) / 2
-                increments[f * len(_SHIFTS) + s] = (_SHIFTS[s] * scores[f] - cost) * (strengths[f] > _FAINT)
+            score = strength = 0.0
+            for i in range(ny):
+                g = item(units, f) * item(series, (t * ny + i) * width + f)
+                score, strength = score + g * item(w, i), strength + g * g
+            own, least = (
+                add_times(zero, strength, sizes),
+                full(_SIZES[0] * np.sqrt(strength), _N_SHIFTS, series),
+            )
+            costs = add_times(zero, sizes, if_above(own, least, own, least))
+            gains = add_times(add_times(zero, score, shifts), -0.5, costs)
+            store(increments, f * _N_SHIFTS, gains if strength > _FAINT else zero)
 
-        suspect, row = 0 < streaks[t] <= LONGEST_SPIKE, int(verdicts[t] != Verdict.TESTED.value)
-        ratio = _add(increments, suspect, limits, levels[row], crossed[row])
-        if row:
-            _size_increments(excess[t].copy(), partial, gate, increments, first_size)
+        suspect = 0 < streaks[t] <= LONGEST_SPIKE
+        if verdicts[t] != Verdict.TESTED.value:
+            _add(increments, suspect, limits, caps, levels, crossed, unused, tests)
+            for i in range(ny):
+                w[i] = excess[t, i]
+            _size_increments(w, partial, gate, increments, first_size)
             for k in range(tests):
-                increments[k] *= k >= first_size and (tests - 1 - k) % len(_VARIANCES) == 0
-            ratio = _add(increments, suspect, limits, levels[0], crossed[0])
-        ratios[t] = ratio
-        for k in range(tests):
-            peaks[k] = max(peaks[k], levels[0, k])
+                increments[k] *= k >= first_size and (tests - 1 - k) % _N_VARIANCES == 0
+        ratios[t] = _add(increments, suspect, limits, caps, levels, crossed, peaks, np.int64(0))
 
 
 @kernel
@@ -144,7 +149,8 @@ def _size_increments(
     w: np.ndarray, partial: np.ndarray, gate: float, increments: np.ndarray, first: int
 ) -> None:
     """For each output and then for all together. Shortens an outlier `w` to the gate, in place."""
-    ny, energy = len(w), 0.0
+    short_loops()
+    ny, energy, zero = len(w), 0.0, full(0.0, _N_VARIANCES, w)
     for i in range(ny):
         energy += w[i] * w[i]
     for i in range(ny if energy > gate else 0):
@@ -153,27 +159,60 @@ def _size_increments(
         own = 0.0
         for j in range(ny if i < ny else 0):
             own += partial[i, j] * w[j]
-        square, dimensions = (own * own / (1 + NOISE_WANDER), 1) if i < ny else (min(energy, gate), ny)
-        for s in range(len(_VARIANCES)):
-            increments[first + i * len(_VARIANCES) + s] = _SLOPES[s] * square - _COSTS[s] * dimensions
+        square, dimensions = (own * own * (1 / (1 + NOISE_WANDER)), 1) if i < ny else (min(energy, gate), ny)
+        gains = add_times(zero, square, load(_SLOPES, 0, _N_VARIANCES))
+        store(
+            increments, first + i * _N_VARIANCES, add_times(gains, -dimensions, load(_COSTS, 0, _N_VARIANCES))
+        )
 
 
 @kernel
 def _add(
-    increments: np.ndarray, suspect: bool, limits: np.ndarray, levels: np.ndarray, crossed: np.ndarray
+    increments: np.ndarray,
+    suspect: bool,
+    limits: np.ndarray,
+    caps: np.ndarray,
+    levels: np.ndarray,
+    crossed: np.ndarray,
+    peaks: np.ndarray,
+    row: int,
 ) -> float:
-    """Step every test. Returns the largest level over its limit if one has passed it, or else 0.
+    """Step the tests of the row that starts at this place.
 
-    The first loop has no branch, so that it vectorises.
+    Returns the largest level over its limit if one has passed it, or else 0.
     """
-    least, passed = _RISING if suspect else -1.0, 0
-    for k in range(len(limits)):
-        step = min(increments[k], _LARGEST_STEP, _LARGEST_SHARE * limits[k])
-        levels[k] = level = max(levels[k] + (step if levels[k] >= least * limits[k] else 0.0), 0.0)
-        crossed[k] *= level > 0
-        passed += level > limits[k]
+    short_loops()
+    for k in range(len(limits) if suspect else 0):
+        put(increments, k, item(increments, k) * (item(levels, row + k) >= _RISING * item(limits, k)))
+    zero = passed = full(0.0, _N_VARIANCES, levels)
+    for k in range(0, len(limits), _N_VARIANCES):
+        step, cap, limit = (
+            load(increments, k, _N_VARIANCES),
+            load(caps, k, _N_VARIANCES),
+            load(limits, k, _N_VARIANCES),
+        )
+        level = add_times(load(levels, row + k, _N_VARIANCES), 1.0, if_above(cap, step, step, cap))
+        level, peak = if_above(level, zero, level, zero), load(peaks, k, _N_VARIANCES)
+        store(levels, row + k, level)
+        store(crossed, row + k, if_above(level, zero, load(crossed, row + k, _N_VARIANCES), zero))
+        held, passed = if_above(limit, level, level, limit), if_above(level, limit, level, passed)
+        store(peaks, k, if_above(held, peak, held, peak))
     largest = 0.0
-    for k in range(len(limits) if passed else 0):
-        if levels[k] > limits[k]:
-            largest, levels[k], crossed[k] = max(largest, levels[k] / limits[k]), limits[k], 1.0
+    for k in range(len(limits) if total_of(passed) > 0 else 0):
+        if item(levels, row + k) > limits[k]:
+            largest = max(largest, item(levels, row + k) / limits[k])
+            put(levels, row + k, limits[k])
+            put(crossed, row + k, 1.0)
     return largest
+
+
+@kernel
+def end_block(
+    levels: np.ndarray, crossed: np.ndarray, peaks: np.ndarray, limits: np.ndarray, unfamiliar: bool
+) -> tuple[float, bool]:
+    """The largest peak over its limit, and whether row 1 has crossed. Without such samples it is cleared."""
+    highest, misfit = 0.0, False
+    for k in range(len(limits)):
+        levels[1, k], crossed[1, k] = levels[1, k] * unfamiliar, crossed[1, k] * unfamiliar
+        highest, misfit = max(highest, peaks[k] / limits[k]), misfit or crossed[1, k] > 0
+    return highest, misfit

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import add_rows, add_times, copy_block, full, item, load, put, store, total_of
+from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
 
@@ -52,68 +54,81 @@ def innovate(
 
     whitening: W_k for k = 0 to LONGEST_SPIKE samples in a row that were not believed.
     rows: standard units. The faults are the offsets of [y, u], then the gains of [u, y].
-    series: (samples, n_y, faults + 1), zeros, receives [W g_t, w_t].
+    series: (samples, n_y, a multiple of STRIP), zeros, receives [W g_t, w_t] in its first columns.
     streaks: (samples,), zeros, receives how many outliers in a row end at t.
     """
-    n_basis, height, breadth = theta.shape
-    n, faults = S.shape
-    ny = height - n
-    one = breadth - ny - 1
-    nu = one - n
-    flat = theta.reshape(n_basis, height * breadth)
-    entries = flat[0].copy()
-    frozen = entries.reshape(height, breadth)
-    v, change, believed = np.ones(breadth), np.empty((height, faults + 1)), np.empty(height)
+    short_loops()
+    (n_basis, height, breadth), (n, faults), (_, ny, width) = theta.shape, S.shape, series.shape
+    one, area = breadth - ny - 1, height * breadth
+    nu, size, zero = one - n, (area + STRIP - 1) // STRIP * STRIP, full(0.0, STRIP, series)
+    basis, frozen = np.zeros((n_basis, size)), np.empty(size)
+    copy_block(n_basis, area, theta, 0, area, basis, 0, size)
+    # Each row is [d/dsize, value]. `sources` has one for each of [x, u, 1, e], `results` for [x, yhat].
+    sources, results, fixed = (
+        np.zeros((breadth, width)),
+        np.empty((height, width)),
+        np.zeros((2, nu + ny, width)),
+    )
+    by_value, residuals, x, believed = (nu + ny) * width, np.empty(ny), np.empty(n), np.empty(height)
+    unbiased = np.empty(ny)
+    sources[one, faults] = 1.0
+    for j in range(nu + ny):  # a signal's row is fixed[0] + its value times fixed[1]
+        fixed[0, j, ny + j if j < nu else j - nu] = fixed[1, j, ny + nu + j] = 1.0
+        fixed[1, j, faults] = 1.0 if j < nu else -1.0
+    copy_block(n, faults, S, 0, faults, sources, 0, width)
+    copy_block(n, 1, states, 0, 1, sources, faults, width)
 
     for t in range(len(rows)):
+        u, y = t * rows.shape[1], t * rows.shape[1] + nu
         if verdicts[t] == Verdict.GLITCH.value:  # back to where the spike had not yet entered
-            for age in range(LONGEST_SPIKE):
-                for j in range(n):
-                    states[age, j] = states[LONGEST_SPIKE, j]
-            S[:, nu + ny :], counts[0] = 0.0, 0
+            for j in range(n):
+                for age in range(LONGEST_SPIKE):
+                    states[age, j] = sources[j, faults] = states[LONGEST_SPIKE, j]
+                for f in range(nu + ny, faults):
+                    sources[j, f] = 0.0
+            counts[0] = 0
         if verdicts[t] != Verdict.TESTED.value:
             continue
-        for i in range(1, n_basis):
-            factor = rows[t, nu + ny + i - 1]
-            for k in range(len(entries)):
-                entries[k] = (flat[0, k] if i == 1 else entries[k]) + factor * flat[i, k]
-        for j in range(n):
-            v[j] = states[0, j]
-        for j in range(nu):
-            v[n + j] = rows[t, j]
-
-        # change = [S_(t+1), x_(t+1); g_t, yhat_t], first without the feedback through K.
-        for r in range(height):
-            for f in range(faults):
-                change[r, f] = 0.0
+        for q in range(0, size, STRIP):
+            store(
+                frozen, q, add_rows(load(basis, q, STRIP), n_basis - 1, rows, y + ny, basis, size + q, size)
+            )
+        for q in range(0, width, STRIP):
             for j in range(nu):
-                change[r, ny + j] = frozen[r, n + j]
-                change[r, ny + nu + j] = frozen[r, n + j] * v[n + j]
-            for j in range(n):
-                factor = frozen[r, j]
-                for f in range(faults):
-                    change[r, f] += factor * S[j, f]
-            total = 0.0
-            for j in range(one + 1):
-                total += frozen[r, j] * v[j]
-            change[r, faults] = total
+                at = j * width + q
+                row = add_times(load(fixed, at, STRIP), item(rows, u + j), load(fixed, by_value + at, STRIP))
+                store(sources, n * width + at, row)
+            for r in range(n, height):
+                store(results, r * width + q, add_rows(zero, one + 1, frozen, r * breadth, sources, q, width))
         energy, blind = 0.0, int(counts[0]) if counts[0] <= LONGEST_SPIKE else 0
         for i in range(ny):
-            predicted = change[n + i, faults]
-            change[n + i, i] += 1.0
-            change[n + i, ny + 2 * nu + i] += predicted
-            v[one + 1 + i] = residual = rows[t, nu + i] - predicted
-            for f in range(faults):
-                residual -= bias[f] * change[n + i, f]
-            change[n + i, faults] = residual
-            for j in range(i + 1):
-                factor = whitening[blind, i, j]
-                for f in range(faults + 1):
-                    series[t, i, f] += factor * change[n + j, f]
-            energy += series[t, i, faults] ** 2
+            own, unit = (n + i) * width, (nu + i) * width
+            predicted = item(results, own + faults)
+            for q in range(0, width, STRIP):  # g, and zero in place of the prediction
+                g = add_times(load(results, own + q, STRIP), 1.0, load(fixed, unit + q, STRIP))
+                store(results, own + q, add_times(g, predicted, load(fixed, by_value + unit + q, STRIP)))
+            residuals[i] = item(rows, y + i) - predicted
+            unbiased[i] = residuals[i] - total_of(
+                add_rows(full(0.0, 1, bias), faults, bias, 0, results, own, 1)
+            )
+            first, place = (blind * ny + i) * ny, (t * ny + i) * width
+            for q in range(0, width, STRIP):
+                store(
+                    series, place + q, add_rows(zero, i + 1, whitening, first, results, n * width + q, width)
+                )
+            white = total_of(add_rows(full(0.0, 1, bias), i + 1, whitening, first, unbiased, 0, 1))
+            put(series, place + faults, white)
+            energy += white * white
 
         if not energy < 1e200:  # the predictor has diverged
-            states[:], S[:], counts[:], series[t], verdicts[t] = 0.0, 0.0, 0.0, 0.0, Verdict.GAP.value
+            for q in range(0, width, STRIP):
+                for j in range(n):
+                    store(sources, j * width + q, zero)
+                for i in range(ny):
+                    store(series, (t * ny + i) * width + q, zero)
+            for k in range(states.size):
+                put(states, k, 0.0)
+            counts[0], counts[1], verdicts[t] = 0.0, 0.0, Verdict.GAP.value
             continue
         streak = counts[0] + 1 if energy > gate else 0.0
         if counts[1] > 0:
@@ -121,44 +136,58 @@ def innovate(
         streaks[t] = counts[0] = streak
         refused, relent = 0 < streak <= LONGEST_SPIKE, False
         if refused or blind:
-            for j in range(n if blind else 0):
-                v[j] = believer[j]
-            calm = _believe(frozen, v, rows[t, nu : nu + ny], whitening[0], believed) < gate
+            for j in range(n):
+                x[j] = believer[j] if blind else states[0, j]
+            calm = _believe(frozen, x, rows, u, nu, whitening, believed) < gate
             for j in range(n):
                 believer[j] = believed[j]
             relent = streak > LONGEST_SPIKE or (streak == 0 and ringing > 0 and calm)
             counts[1] = ringing if streak == 0 and not relent else 0
-        for r in range(n):
+        for q in range(0, width, STRIP):
             for i in range(ny):
-                factor = frozen[r, one + 1 + i]
-                for f in range(faults):
-                    change[r, f] -= factor * change[n + i, f]
-                correction = 0.0 if refused else factor * v[one + 1 + i]
-                change[r, ny + 2 * nu + i] -= correction
-                change[r, faults] += correction
-            for f in range(faults):
-                S[r, f] = change[r, f]
+                row = add_times(zero, -1.0, load(results, (n + i) * width + q, STRIP))
+                correction = load(fixed, by_value + (nu + i) * width + q, STRIP)
+                row = add_times(row, 0.0 if refused else -residuals[i], correction)
+                store(sources, (one + 1 + i) * width + q, row)
+            for r in range(n):
+                store(results, r * width + q, add_rows(zero, breadth, frozen, r * breadth, sources, q, width))
+            for r in range(n):
+                store(sources, r * width + q, load(results, r * width + q, STRIP))
+        for r in range(n):
+            if relent:
+                sources[r, faults] = believer[r]
             for age in range(LONGEST_SPIKE, 0, -1):
-                states[age, r] = states[age - 1, r]
-            states[0, r] = believer[r] if relent else change[r, faults]
+                put(states, age * n + r, item(states, (age - 1) * n + r))
+            put(states, r, item(sources, r * width + faults))
+    copy_block(n, faults, sources, 0, width, S, 0, faults)
 
 
 @kernel
 def _believe(
-    frozen: np.ndarray, v: np.ndarray, y: np.ndarray, whitening: np.ndarray, result: np.ndarray
+    frozen: np.ndarray,
+    x: np.ndarray,
+    rows: np.ndarray,
+    u: int,
+    nu: int,
+    whitening: np.ndarray,
+    result: np.ndarray,
 ) -> float:
-    """A plain step from v = [x, u, 1, ...] to result = [next x, residual]. Returns the residual's energy."""
-    ny = len(y)
-    n, known, energy = len(result) - ny, len(v) - ny, 0.0
-    for r in range(len(result)):
-        result[r] = 0.0
-        for j in range(known):
-            result[r] += frozen[r, j] * v[j]
+    """A plain step from x and the row that starts at `u`, to result = [next x, residual].
+
+    Returns the residual's energy.
+    """
+    short_loops()
+    n, ny, energy = len(x), len(result) - len(x), 0.0
+    breadth = n + nu + 1 + ny
+    for r in range(n + ny):
+        result[r] = frozen[r * breadth + n + nu]
+        for j in range(n + nu):
+            result[r] += frozen[r * breadth + j] * (x[j] if j < n else item(rows, u + j - n))
     for i in range(ny):
-        result[n + i], white = y[i] - result[n + i], 0.0
+        result[n + i], white = item(rows, u + nu + i) - result[n + i], 0.0
         for j in range(i + 1):
-            white += whitening[i, j] * result[n + j]
+            white += whitening[0, i, j] * result[n + j]
         energy += white * white
         for r in range(n):
-            result[r] += frozen[r, known + i] * result[n + i]
+            result[r] += frozen[(r + 1) * breadth - ny + i] * result[n + i]
     return energy

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
 from lpvstream._drift.screening import ENVELOPE_MARGIN, LEVEL, LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
 
@@ -67,6 +67,7 @@ def judge(
     excess: (samples, n_y), the part of an unfamiliar sample's residual that cannot be the model's fault.
     astray: whether an output is outside its healthy range.
     """
+    short_loops()
     clock, ny, longest_wait = clocks[0], len(overdue), rules.settle + rules.dead_time
     nu, noisy = repeats.shape[1] - ny, False
     for i in range(ny):
@@ -131,7 +132,7 @@ def judge(
                 streaks[t] <= LONGEST_SPIKE + 1 and clock["unprovoked"]
             )
             for i in range(ny):
-                surprise += (excess[t, i] if excused else series[t, i, -1]) ** 2
+                surprise += (excess[t, i] if excused else series[t, i, 2 * (nu + ny)]) ** 2
         for age in range(len(surprises) - 1, 0, -1):
             surprises[age] = surprises[age - 1] if verdict <= Verdict.IDLE.value else 0.0
         surprises[0] = surprise
@@ -155,8 +156,8 @@ def _find_excess(
         for j in range(nu):
             effect += sample[i, ny + nu + j]
         excused = max(abs(effect) - effects[0, i], beyond * abs(effect) * effects[1, i], 0.0)
-        left = max(abs(sample[i, -1]) - excused, 0.0)
-        excess[i] = np.copysign(left, sample[i, -1]) / np.sqrt(
+        left = max(abs(sample[i, 2 * (nu + ny)]) - excused, 0.0)
+        excess[i] = np.copysign(left, sample[i, 2 * (nu + ny)]) / np.sqrt(
             1 + (novelty - 1) * (1.0 if effects[1, i] else _LEAST_MISFIT)
         )
 

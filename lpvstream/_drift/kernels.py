@@ -3,8 +3,8 @@
 import numpy as np
 
 from lpvstream._core.gram import add_gram
-from lpvstream._core.jit import kernel
-from lpvstream._core.lanes import add_rows, add_times, add_to, first_of, full, item, load, put, store
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import add_rows, add_times, add_to, full, item, load, put, store, total_of
 from lpvstream._core.sensitivities import STRIP
 
 _RIDGE = 1e-6  # of each diagonal entry, for directions that a block does not excite
@@ -18,6 +18,7 @@ def _factorise(work: np.ndarray, k: int, columns: int, shift: float) -> None:
 
     Only the upper triangles count, and only so many `columns`.
     """
+    short_loops()
     width, above = work.shape[1], np.empty(k)
     for j in range(k):
         least = _RIDGE * item(work, j * width + j) + shift
@@ -40,6 +41,7 @@ def weighted_gram(series: np.ndarray, usable: np.ndarray, weight: np.ndarray, si
 
     series X: (samples, n_y, q). weight M: (n_y, n_y). Returns (q, q).
     """
+    short_loops()
     n, ny, width = series.shape
     rows, gram, count = np.empty((_CACHED_ROWS + ny, width)), np.zeros((width, width)), np.int64(0)
     for t in range(n):
@@ -65,6 +67,7 @@ def scatter_after_fit(series: np.ndarray, usable: np.ndarray, whitening: np.ndar
 
     The arguments are as for `weighted_gram`.
     """
+    short_loops()
     (n, ny, width), factor = series.shape, weighted_gram(series, usable, whitening, m + 1)
     _factorise(factor, m, m + 1, 1e-200)
     mix = np.ones(m + 1)
@@ -79,7 +82,7 @@ def scatter_after_fit(series: np.ndarray, usable: np.ndarray, whitening: np.ndar
             for i in range(ny):
                 store(left, i, add_rows(zero, m + 1, mix, 0, series, (t * ny + i) * width, 1))
             for i in range(ny):
-                put(white, i, first_of(add_rows(zero, ny, whitening, i * ny, left, 0, 1)))
+                put(white, i, total_of(add_rows(zero, ny, whitening, i * ny, left, 0, 1)))
                 for j in range(i + 1):
                     add_to(scatter, i * ny + j, add_times(zero, item(white, i), load(white, j, 1)))
     for i in range(ny):
@@ -97,6 +100,7 @@ def chi_squares(sums: np.ndarray, k: int, directions: np.ndarray, statistics: np
     Its degrees of freedom are returned. statistics[1 + j] = (c' Q z)^2 / c' (1 - Q) c is the part of it
     that a change along c = directions[j] explains.
     """
+    short_loops()
     (size, width), columns = sums.shape, sums.shape[0] + 1 + len(directions)
     alone, shifted = sums.copy(), np.zeros((size, (columns + STRIP - 1) // STRIP * STRIP))
     for i in range(size):
@@ -128,6 +132,7 @@ def span_tests(
 
     Returns their upper triangles, the statistics and the freedoms, each with a row per count.
     """
+    short_loops()
     (slots, size, width), spans = ring.shape, len(counts)
     sums, statistics = np.zeros((spans, size, width)), np.empty((spans, 1 + len(directions)))
     freedoms, area, taken = np.empty(spans), size * width, 0

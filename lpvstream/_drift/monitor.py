@@ -105,7 +105,7 @@ class Monitor:
 
     def end_block(self, end: int) -> Report:
         """The report on the rows since the last. `end` counts the samples up to the newest."""
-        times, rows, delayed = (np.concatenate(column) for column in zip(*self._pieces, strict=True))
+        times, rows, delayed = _joined(self._pieces)
         self._pieces, blocks, sequential = [], self._blocks, self._sequential
         tally = sequential.end_block() if sequential else Tally()
         tested, outside = 0, out_of_range(self._model, rows, self._fitted, self._settings.block)
@@ -282,3 +282,7 @@ class Monitor:
             monitor._adopt(tests)
             tests.restore(state["sequential"], pieces, monitor._pieces)
         return monitor
+
+
+def _joined(pieces: list[Piece]) -> Sequence[np.ndarray]:
+    return [np.concatenate(column) for column in zip(*pieces, strict=True)] if pieces[1:] else pieces[0]

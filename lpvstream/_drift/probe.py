@@ -112,8 +112,8 @@ class Probe:
         x, ring = self._state.x.copy(), self._recursion.ring
         ring[:] = self._state.ring
         *results, slot = follow(
-            rows if np.count_nonzero(kept) == len(rows) else rows[kept], self._columns, x, self._recursion,
-            self._state.slot, self._directions, self._faults, self._baseline.whitening,
+            rows if np.count_nonzero(kept) == len(rows) else rows[kept], self._columns, x,
+            (*self._recursion,), self._state.slot, self._directions, self._faults, self._baseline.whitening,
         )  # fmt: skip
         return _Run._make([kept, *results, _State(x, ring.copy(), slot)])
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lpvstream._drift.baseline import Baseline
+from lpvstream._drift.condensing import count_outside
 from lpvstream._drift.horizon import Block, Horizon
 from lpvstream._drift.probe import Probe
 from lpvstream._drift.thresholds import HORIZONS
@@ -50,11 +51,8 @@ class Region:
 
 def out_of_range(model: Model, rows: np.ndarray, limits: np.ndarray, block: int) -> list[str]:
     """The expressions that are outside `limits` in a block."""
-    p = np.ascontiguousarray(model.signals.split(rows)[2].T)
-    outside = (p < limits[0, :, None]) | (p > limits[1, :, None])
-    if not np.count_nonzero(outside):
-        return []
-    counts = outside.sum(axis=1)
+    first = len(model.inputs) + len(model.outputs)
+    counts = count_outside(np.ascontiguousarray(rows), first, np.ascontiguousarray(limits)).tolist()
     return [text for text, count in zip(model.scheduling, counts, strict=True) if count > _OUTSIDE * block]
 
 

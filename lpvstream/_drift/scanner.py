@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.scaling import standardise
+from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.cusums import CusumState, accumulate
 from lpvstream._drift.innovations import InnovationState, innovate
 from lpvstream._drift.judging import JudgeState, Rules, judge
@@ -90,11 +91,11 @@ class Scanner:
         """rows: in the user's units. delayed: the same, with the inputs as they reach the plant."""
         stops = _NO_STOPS if stopped is None else stopped
         results = _scan(
-            np.ascontiguousarray(rows), np.ascontiguousarray(delayed), stops,
-            self._constants, self._habits, self._rules, self.limits, self._screen, self._innovation,
-            self._judge, self.cusums,
+            np.ascontiguousarray(rows), np.ascontiguousarray(delayed), stops, self._constants,
+            (*self._habits,), (*self._rules,), self.limits,
+            (*self._screen,), (*self._innovation,), (*self._judge,), (*self.cusums,),
         )  # fmt: skip
-        return Scan(Screened(*results[:6]), *results[6:])
+        return Scan(Screened(*results[:6]), results[6][:, :, : len(self._profile.bias) + 1], *results[7:])
 
     def state(self) -> list[bytes]:
         return [array.astype("<f8").tobytes() for array in self._arrays()]
@@ -113,23 +114,33 @@ def _scan(
     delayed: np.ndarray,
     stopped: np.ndarray,
     constants: tuple[Any, ...],
-    habits: Habits,
-    rules: Rules,
+    habits: tuple[Any, ...],
+    rules: tuple[Any, ...],
     limits: np.ndarray,
-    screen_state: ScreenState,
-    innovation: InnovationState,
-    judge_state: JudgeState,
-    cusum_state: CusumState,
+    screen_state: tuple[Any, ...],
+    innovation: tuple[Any, ...],
+    judge_state: tuple[Any, ...],
+    cusum_state: tuple[Any, ...],
 ) -> tuple[np.ndarray, ...]:
-    """The fields of Screened, and the others of Scan. It is one call, since most scans have few samples."""
+    """The fields of Screened, and the others of Scan. It is one call, since most scans have few samples.
+
+    The tuples are plain, as Numba takes long over the names of named ones.
+    """
+    short_loops()
     terms, theta, bias, whitening, gate, ringing, units, partial = constants
     rows, delayed, n, ny = rows.copy(), delayed.copy(), len(rows), len(partial)
     standardise(rows, terms)
     standardise(delayed, terms)
-    verdicts, repeats, rest, features, novelty, pulses = screen(rows, delayed, habits, screen_state)
+    verdicts, repeats, rest, features, novelty, pulses = screen(
+        rows, delayed, Habits(*habits), ScreenState(*screen_state)
+    )
     for t in range(len(stopped)):
         verdicts[t] = Verdict.STOPPED.value if stopped[t] else verdicts[t]
-    series, excess, astray = np.zeros((n, ny, len(bias) + 1)), np.zeros((n, ny)), np.zeros(n, np.bool_)
+    series, excess, astray = (
+        np.zeros((n, ny, (len(bias) // STRIP + 1) * STRIP)),
+        np.zeros((n, ny)),
+        np.zeros(n, np.bool_),
+    )
     streaks, cusums, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     states, S, believer, counts = innovation
     innovate(
@@ -137,8 +148,8 @@ def _scan(
     )
     clock, surprises, overdue = judge_state
     judge(
-        rows, verdicts, repeats, rest, features, novelty, series, streaks, rules, clock, surprises, overdue,
-        steps, stuck, excess, astray,
+        rows, verdicts, repeats, rest, features, novelty, series, streaks, Rules(*rules), clock, surprises,
+        overdue, steps, stuck, excess, astray,
     )  # fmt: skip
     levels, crossed, peaks = cusum_state
     accumulate(

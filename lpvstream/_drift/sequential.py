@@ -117,10 +117,10 @@ class SequentialTests:
 
     def end_block(self) -> Tally:
         tally, state, novel = self._tally, self._scanner.cusums, self._tally.verdicts[Verdict.NOVEL]
-        if not novel + tally.verdicts[Verdict.IDLE]:
-            state.levels[1] = state.crossed[1] = 0
-        tally.statistic = max(tally.statistic, float((state.peaks / self._scanner.limits).max()))
-        tally.misfit = bool(state.crossed[1].any() or (novel and tally.step >= self._step_limit))
+        unfamiliar = novel + tally.verdicts[Verdict.IDLE] > 0
+        highest, crossed = cusums.end_block(*state, self._scanner.limits, unfamiliar)
+        tally.statistic = max(tally.statistic, highest)
+        tally.misfit = crossed or bool(novel and tally.step >= self._step_limit)
         tally.quiet = not self._fits and tally.swing < self.profile.quiet * self._settings.block
         self._suspect_the_inputs(tally)
         if self.finding and tally.since_crossing is not None:

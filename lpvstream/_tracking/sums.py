@@ -4,12 +4,14 @@ A block leaves with its sum, so nothing is subtracted and no rounding piles up. 
 rows that no sum covers: the newest, and those of a block that was cut or has lost its predecessor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lpvstream._core import Samples, Scaling
+from lpvstream._core.cores import meanwhile
 from lpvstream._signals import Signals
 from lpvstream._subspace import kernels
 from lpvstream._subspace.design import Design, complete_gram, runs_in
@@ -80,6 +82,7 @@ class Sums:
         self._n_innovations = grammar.n_outputs * grammar.open_loop
         self._coefficients: np.ndarray | None = None  # of a MAX predictor
         self.scaling: Scaling | None = None
+        self._wait: Callable[[], object] | None = None  # for the newest strip, which only `freeze` reads
 
     def rescale(self, scaling: Scaling) -> None:
         """Every block must then be summed again."""
@@ -108,6 +111,7 @@ class Sums:
                 self._coefficients = predictor_with(design, tuning).coefficients
 
     def freeze(self, blocks: Sequence[Block]) -> FrozenWindow:
+        self._finish()
         signals, blocks = self._signals, list(blocks)
         rows = np.concatenate([np.empty((0, signals.width)), *(block.rows for block in blocks)])
         ticks = np.concatenate([np.empty(0, np.int64), *(block.ticks for block in blocks)])
@@ -130,10 +134,19 @@ class Sums:
 
     def _summed(self, block: Block, earlier: Sequence[Block]) -> Block:
         (source, runs, innovations), strip = self._source(block, earlier), self._empty_strip()
-        kernels.add_strip(self._table.plan, source, runs, self._forgetting, len(source) - 1, strip)
+        self._finish()
+        plan, newest = self._table.plan, len(source) - 1
+        self._wait = meanwhile(
+            partial(kernels.add_strip, plan, source, runs, self._forgetting, newest, strip)
+        )
         return replace(
             block, innovations=innovations, strip=strip, summed=int((runs[:, 1] - runs[:, 0]).sum())
         )
+
+    def _finish(self) -> None:
+        if self._wait:
+            self._wait()
+            self._wait = None
 
     def _source(self, block: Block, earlier: Sequence[Block]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The source for a block and its past, the runs of its own usable rows, and their innovations."""
@@ -142,12 +155,11 @@ class Sums:
         before = [other for other in earlier[-3:] if other.ticks[-1] >= block.ticks[0] - depth]
         ticks = np.concatenate([*(other.ticks[-depth:] for other in before), block.ticks])
         rows = np.concatenate([*(other.rows[-depth:] for other in before), block.rows])
-        lead, source = len(rows) - len(block), np.zeros((len(rows), columns + self._n_innovations))
-        with np.errstate(all="ignore"):
-            source[:, :columns] = (rows[:, :columns] - self.scaling.centre) / self.scaling.scale
-        runs = runs_in(ticks[max(lead, depth) :] - ticks[max(lead - depth, 0) : -depth] == depth) + max(
-            lead, depth
-        )
+        lead, source = len(rows) - len(block), self.scaling.apply(rows[:, :columns])
+        if self._n_innovations:
+            source = np.hstack([source, np.zeros((len(rows), self._n_innovations))])
+        first = max(lead, depth)
+        runs = first + runs_in(ticks[first:] - ticks[first - depth : -depth] == depth)
         if self._coefficients is not None:
             if past := [other.innovations[-depth:] for other in before if other.innovations is not None]:
                 known = np.concatenate(past)

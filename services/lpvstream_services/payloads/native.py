@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import operator
+import struct
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def _read_plain_columns(
         return None
     keys = (time_key, *channels)
     try:
-        columns = np.array([document[key] for key in keys], dtype=float)
+        columns = _floats([document[key] for key in keys])
     except (KeyError, ValueError, TypeError, OverflowError):
         return None
     if columns.ndim == 1:
@@ -98,6 +99,20 @@ def _read_plain_columns(
     if len(document) > len(keys):
         check_shape({key: value for key, value in document.items() if key not in keys})
     return (times if ticks == 1.0 else times / ticks), columns[1:].T
+
+
+def _floats(columns: list[Any]) -> np.ndarray:
+    """As `np.array(columns, float)`, which takes three times as long for lists of numbers."""
+    if type(columns[0]) is list and all(type(column) is list for column in columns):
+        values, pack = (
+            np.empty((len(columns), len(columns[0]))),
+            struct.Struct(f"{len(columns[0])}d").pack_into,
+        )
+        with contextlib.suppress(struct.error):
+            for row, column in zip(values, columns, strict=True):
+                pack(row, 0, *column)
+            return values
+    return np.array(columns, dtype=float)
 
 
 def _gather(maps: list[Any], keys: tuple[str, ...]) -> dict[str, list[Any]]:

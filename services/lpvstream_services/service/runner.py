@@ -134,6 +134,12 @@ class _Service:
 
     async def _follow(self, compiled: asyncio.Task[None]) -> None:
         await compiled
+        from lpvstream._internal.tracking import all_cores
+
+        with all_cores():  # for the Gram matrices, which need no interpreter
+            await self._feed_plants()
+
+    async def _feed_plants(self) -> None:
         await self._roster.start()
         while self._intake.taken_up_to() < self._intake.recovered:  # or counts would seem to fall
             await self._feed_slice()
