@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import operator
-import struct
 from typing import Any
 
 import numpy as np
@@ -85,34 +84,27 @@ def _read_plain_columns(
         return None
     keys = (time_key, *channels)
     try:
-        columns = _floats([document[key] for key in keys])
+        columns = np.array([document[key] for key in keys], dtype=float)
     except (KeyError, ValueError, TypeError, OverflowError):
         return None
     if columns.ndim == 1:
         columns = columns[:, None]
     if columns.ndim != 2 or not 0 < columns.shape[1] <= MAX_ROWS:
         return None
+    if len(document) > len(keys):
+        check_shape({key: value for key, value in document.items() if key not in keys})
+    return timed_rows(columns, unit)
+
+
+def timed_rows(columns: np.ndarray | None, unit: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """From [stamps; channels], unless the stamps need a closer look."""
+    if columns is None:
+        return None
     times = columns[0]
     ticks = ticks_per_second(times.item(0), unit)
     if not np.isfinite(times).all() or ticks != ticks_per_second(times.item(-1), unit):
         return None
-    if len(document) > len(keys):
-        check_shape({key: value for key, value in document.items() if key not in keys})
     return (times if ticks == 1.0 else times / ticks), columns[1:].T
-
-
-def _floats(columns: list[Any]) -> np.ndarray:
-    """As `np.array(columns, float)`, which takes three times as long for lists of numbers."""
-    if type(columns[0]) is list and all(type(column) is list for column in columns):
-        values, pack = (
-            np.empty((len(columns), len(columns[0]))),
-            struct.Struct(f"{len(columns[0])}d").pack_into,
-        )
-        with contextlib.suppress(struct.error):
-            for row, column in zip(values, columns, strict=True):
-                pack(row, 0, *column)
-            return values
-    return np.array(columns, dtype=float)
 
 
 def _gather(maps: list[Any], keys: tuple[str, ...]) -> dict[str, list[Any]]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from lpvstream_services.payloads import sparkplug
 from lpvstream_services.payloads.decoding import PayloadError, Text, decode, quote
-from lpvstream_services.payloads.native import read_rows, read_together
+from lpvstream_services.payloads.native import read_rows, read_together, timed_rows
+from lpvstream_services.payloads.packed import PackedColumns
 from lpvstream_services.payloads.readings import find_readings
 from lpvstream_services.plant.ingest.aligner import Aligner
 from lpvstream_services.plant.ingest.lineup import Lineup
@@ -34,6 +35,7 @@ class Ingest:
         self._limits = np.array([(source.low, source.high) for source in spec.sources]).T
         self._bounded = bool(np.isfinite(self._limits).any())
         self._layout = [spec.sample_time, *self._channels]
+        self._packed = PackedColumns(("time", *self._channels))
         self._router = Router(spec, samples_topic)
         self._aligner = None if spec.whole_rows else Aligner(spec, self._output, self._router.explain_absence)
         self._places = [repr((s.topic, s.field, s.tags, s.time_field, s.time_unit)) for s in spec.sources]
@@ -75,7 +77,9 @@ class Ingest:
                 self._take_values(self._aligner, topic, decode(payload), now, retained)
             self._aligner.flush(now)
             return self._output.take()
-        times, table = read_rows(decode(payload), self._channels, self._spec.sources[0].time_unit)
+        unit = self._spec.sources[0].time_unit
+        packed = timed_rows(self._packed.read([payload]), unit)
+        times, table = packed or read_rows(decode(payload), self._channels, unit)
         if times is None:
             if retained:  # of unknown age, and sent again on every subscription
                 return self._output.take()
@@ -93,8 +97,10 @@ class Ingest:
         """As `receive` for each, if all are whole rows that go on steadily. Or None, with no change."""
         if self._aligner is not None or not (self._lineup.empty and self._sequencer.steady):
             return None
+        unit = self._spec.sources[0].time_unit
         try:
-            rows = read_together(list(map(decode, payloads)), self._channels, self._spec.sources[0].time_unit)
+            rows = timed_rows(self._packed.read(payloads), unit)
+            rows = rows or read_together(list(map(decode, payloads)), self._channels, unit)
         except PayloadError:
             return None
         return rows and self._sequencer.push_steady(rows[0], self._within_range(rows[1]))
