@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+_SEQUENCES = (list, tuple)
+
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
     raise TypeError("A model cannot be changed. Edit the result of to_dict(), and give that to from_dict().")
@@ -38,7 +40,7 @@ def read_only(value: Any) -> Any:
         return value
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return ReadOnlyList(map(read_only, value))
     if isinstance(value, np.ndarray | np.generic):
         return read_only(value.tolist())
@@ -49,10 +51,8 @@ def read_only(value: Any) -> Any:
 
 def editable(value: Any) -> Any:
     """A deep copy in ordinary lists and dicts."""
-    if isinstance(value, np.ndarray):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [editable(item) for item in value]
+    if isinstance(value, _SEQUENCES):
+        return [item if type(item) is float else editable(item) for item in value]
     if isinstance(value, dict):
         return {key: editable(item) for key, item in value.items()}
-    return value
+    return value.tolist() if isinstance(value, np.ndarray) else value

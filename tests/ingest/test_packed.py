@@ -56,7 +56,8 @@ def test_payloads_whose_lengths_only_add_up_are_refused():
 def test_a_damaged_payload_is_refused_or_read_as_msgpack_reads_it():
     rng, reader, outcomes = np.random.default_rng(0), PackedColumns(KEYS), set()
     for _ in range(3000):
-        assert reader.read([good := packed(rng, 3)]) is not None
+        good = packed(rng, 3)
+        assert reader.read([good]) is not None
         at, removed, added = rng.integers([len(good), 3, 3])
         damaged = (
             good[:at]

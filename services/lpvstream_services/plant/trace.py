@@ -47,21 +47,22 @@ class Trace:
             predicted[usable] = warmed_predictions(model, arriving, int(usable[:-_SPAN].sum()))
         shown = np.arange(len(times) - 1, max(len(times) - _SPAN, 0) - 1, -_STRIDE)[::-1]
         shown = shown[np.isfinite(times[shown])]
+        curves = _rounded(np.hstack([measured, predicted]).T.take(shown, axis=1))
         return {
             "time": times[shown].tolist(),
             "outputs": list(outputs),
-            "measured": [_rounded(column) for column in measured[shown].T],
-            "predicted": [_rounded(column) for column in predicted[shown].T],
+            "measured": curves[: len(outputs)],
+            "predicted": curves[len(outputs) :],
         }
 
 
-def _rounded(values: np.ndarray) -> list[float | None]:
+def _rounded(curves: np.ndarray) -> list[list[float | None]]:
     """With as many digits as a plot can show, which cuts the payload to a third."""
-    finite = np.isfinite(values)
+    finite = np.isfinite(curves)
+    highs, lows = curves.max(1, where=finite, initial=-np.inf), curves.min(1, where=finite, initial=np.inf)
     with np.errstate(all="ignore"):
-        known = values[finite]
-        spread = known.max() - known.min() if len(known) else 0.0
-        if 1e-100 < spread < 1e100:
-            values = values.round(math.ceil(math.log10(_STEPS_PER_RANGE / spread)))
-    finite = np.isfinite(values)
-    return (values if finite.all() else np.where(finite, values, np.array(None))).tolist()
+        for curve, spread in zip(curves, (highs - lows).tolist(), strict=True):
+            if 1e-100 < spread < 1e100:
+                curve.round(math.ceil(math.log10(_STEPS_PER_RANGE / spread)), curve)
+    finite = np.isfinite(curves)
+    return (curves if finite.all() else np.where(finite, curves, np.array(None))).tolist()
