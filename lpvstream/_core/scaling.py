@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import item, put
 from lpvstream._core.system import System
 
 
@@ -64,7 +65,8 @@ class Scaling:
 @kernel
 def standardise(rows: np.ndarray, terms: np.ndarray) -> None:
     """In place. NumPy is slow along a short last axis."""
-    for c in range(min(terms.shape[1], rows.shape[1])):
-        centre, scale = terms[0, c], terms[1, c]
-        for t in range(len(rows)):
-            rows[t, c] = (rows[t, c] - centre) / scale
+    short_loops()
+    width, count = rows.shape[1], terms.shape[1]
+    for first in range(0, rows.size, width):
+        for c in range(min(count, width)):
+            put(rows, first + c, (item(rows, first + c) - item(terms, c)) / item(terms, count + c))

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from lpvstream._core.jit import kernel
+from lpvstream._core.lanes import item, put
 from lpvstream._options import LONGEST_DELAY
 
 RIDGE = 1e-4  # of each channel's variance; it acts as a white error in the log
@@ -19,10 +20,24 @@ def channels_of(rows: np.ndarray, count: int) -> np.ndarray:
 
 def standardised(channels: np.ndarray) -> np.ndarray:
     """With zero mean and unit variance, or zero if constant."""
-    channels = channels - channels[:, :1]
-    channels -= channels.sum(axis=1, keepdims=True) / channels.shape[1]
-    channels *= (np.einsum("ct,ct->c", channels, channels)[:, None] / channels.shape[1] + 1e-300) ** -0.5
+    channels = np.array(channels, float, order="C")
+    _standardise(channels)
     return channels
+
+
+@kernel
+def _standardise(channels: np.ndarray) -> None:
+    n = channels.shape[1]
+    for start in range(0, channels.size, max(n, 1)):
+        first, total, square = item(channels, start), 0.0, 0.0
+        for t in range(start, start + n):
+            put(channels, t, item(channels, t) - first)
+        for t in range(start, start + n):
+            total += item(channels, t)
+        for t in range(start, start + n):
+            square += (item(channels, t) - total / n) ** 2
+        for t in range(start, start + n):
+            put(channels, t, (item(channels, t) - total / n) * (square / n + 1e-300) ** -0.5)
 
 
 def lagged(channels: np.ndarray, depth: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Why data cannot give a model, in plain words."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,8 @@ _LINE_WIDTH = 7  # bins that one sine fills under a Hann window
 _POWER_SHARE = 0.995
 _FEW_FREQUENCIES = 4
 _LONGEST_SPECTRUM = 1 << 17
+
+_hann = functools.lru_cache(2)(np.hanning)
 
 
 def failed_expressions(signals: Signals, rows: np.ndarray) -> np.ndarray:
@@ -82,7 +85,7 @@ def count_frequencies(samples: Samples) -> list[int]:
         u = u[:, :: 1 + u.shape[1] // _LONGEST_SPECTRUM]
         u = np.ascontiguousarray(u[:, -fft.prev_fast_len(u.shape[1], real=True) :])
         u = u - u.mean(axis=1, keepdims=True)
-        power = np.abs(fft.rfft(u * np.hanning(u.shape[1]))) ** 2
+        power = np.abs(fft.rfft(u * _hann(u.shape[1]))) ** 2
         ranked = np.sort(power)[:, ::-1]
         bins = 1 + (ranked.cumsum(axis=1) < _POWER_SHARE * ranked.sum(axis=1, keepdims=True)).sum(axis=1)
         strong = power >= ranked[np.arange(len(u)), bins - 1, None]

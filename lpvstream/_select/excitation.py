@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from lpvstream._core.jit import kernel
+from lpvstream._core.lanes import item
 from lpvstream._select.correlation import standardised, whitened
 from lpvstream._select.laws import LAGS, SHORTEST_SEGMENT, Laws
 
@@ -71,10 +73,19 @@ def _test_signals(channels: np.ndarray, n_inputs: int) -> list[bool]:
     return [not copies[i] if colours[i] < 4 / n**0.5 else _is_held(channels[i]) for i in range(n_inputs)]
 
 
+@kernel
 def _lagged_correlations(channels: np.ndarray) -> np.ndarray:
-    """|E z_t z_(t-k)'| of standardised channels: (k, channels, channels)."""
-    n = channels.shape[1]
-    return np.abs([channels[:, lag:] @ channels[:, : n - lag].T for lag in range(LAGS)]) / n
+    """|E z_t z_(t-k)'| of standardised channels: (k, channels, channels). BLAS is slow for so few rows."""
+    count, n = channels.shape
+    sizes = np.empty((LAGS, count, count))
+    for lag in range(LAGS):
+        for i in range(count):
+            for j in range(count):
+                total = 0.0
+                for t in range(n - lag):
+                    total += item(channels, i * n + lag + t) * item(channels, j * n + t)
+                sizes[lag, i, j] = abs(total) / n
+    return sizes
 
 
 def _is_held(u: np.ndarray) -> bool:

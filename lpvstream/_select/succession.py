@@ -50,11 +50,11 @@ class Successor:
 
 def next_model(
     data: Dataset, model: Model | None, hints: Hints, streamed: Callable[[], Design | None],
-    sample_time: float, *, fresh: int, review: bool, search_anew: bool, compare: bool,
+    sample_time: float, *, fresh: int, review_share: float, search_anew: bool, compare: bool,
 ) -> Successor:  # fmt: skip
     """fresh: how many samples are newer than `model`. compare: hold the candidate to `model` at all.
 
-    review: renew the SVD and the appraisal, which otherwise stand until half of the window is new.
+    review_share: the SVD and the appraisal stand until this much of the window is new.
     """
     if model and np.count_nonzero(data.samples.age >= max(model._delays, default=0)) < fewest_samples(
         model.signals, data.options
@@ -64,7 +64,7 @@ def next_model(
         )
     searching = search_anew or model is None or not data.options.refine
     given, contenders, unappraised = data, [], hints.unappraised + fresh
-    review = review or hints.appraisal is None or 2 * unappraised >= len(data.samples)
+    review = hints.appraisal is None or unappraised >= review_share * len(data.samples)
     if model and model.signals != data.samples.signals:
         data = data.lifted(model.scheduling)  # learned functions are held between searches
     current = model and _as_it_is(model, data, fresh)

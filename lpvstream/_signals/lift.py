@@ -77,10 +77,11 @@ class RowLift:
 
     def __init__(self, given: Signals, learned: Signals) -> None:
         self._given, self._learned = given, learned
+        self._same = given == learned
         self._history = np.full((reach(given, learned), given.width), np.nan)
 
     def push(self, rows: np.ndarray) -> np.ndarray:
-        if self._given == self._learned:
+        if self._same:
             return rows
         count, padded = len(self._history), np.concatenate([self._history, rows])
         lifted = lifted_columns(self._given, self._learned, padded)[count:]

@@ -43,6 +43,7 @@ class Job:
     keeps_old: bool  # whether the window reaches further back than a sliding one would
     search: bool  # choose order and structure anew
     check_structure: bool  # search if the Gram matrix shows that they have changed
+    review_share: float  # of the window that may be newer than the SVD and the bands
     standing: Standing  # of the current model
     refusal: str | None  # why the window has nothing new to teach
 
@@ -105,7 +106,8 @@ def _gated(job: Job, data: Dataset) -> Outcome:
     misled = bool(current and data.options.feedthrough is False and current._system["D"].any())
     found = next_model(
         data, current, job.memory.hints, streamed, job.sample_time, fresh=min(job.fresh, len(data.centred)),
-        review=job.check_structure, search_anew=job.search or restructured or misled,
+        review_share=0.0 if job.check_structure else job.review_share,
+        search_anew=job.search or restructured or misled,
         compare=job.standing < Standing.RELEASED and not misled,
     )  # fmt: skip
     model, reason = _passed(found, job)

@@ -20,6 +20,7 @@ from lpvstream._tracking.states import Mark, SearchPlan, Standing
 from lpvstream._tracking.window import BLOCKS, Window
 
 _STATE_FORMAT = 2
+_PUT_OFF = 10  # times as long between routine searches, each of which costs as much as 50 realizations
 
 
 class Tracker:
@@ -84,11 +85,12 @@ class Tracker:
         self._memory = Memory(model)
         self.window.dead_time = max(model._delays, default=0)
 
-    def job(self) -> Job:
+    def job(self, hurried: bool = False) -> Job:
+        """hurried: others wait for the processor, so work that only routine asks for is done less often."""
         window, contents = self.window, self.window.preview()
         frozen, held = window.freeze(contents), contents.held
-        half = self._capacity // 2
-        check_structure = contents.taught // half > self._job.taught // half
+        review_every = self._capacity if hurried else self._capacity // 2
+        check_structure = contents.taught // review_every > self._job.taught // review_every
         self._job, self._job_tick = Mark(contents.taught, len(frozen.ticks)), window.tick
         self._overtaken = False
         is_new = any(block.teaches for block in held) and (
@@ -102,8 +104,11 @@ class Tracker:
             self._memory,
             self._fresh_from,
             keeps_old=bool(held and held[0].ticks[0] < window.tick - 1.1 * self._capacity),
-            search=self._plan.is_due(self._job, self._search_every * self._capacity),
+            search=self._plan.is_due(
+                self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
+            ),
             check_structure=check_structure,
+            review_share=1.0 if hurried else 0.5,
             standing=self._standing,
             refusal=None if is_new else gate.nothing_new(contents, self._signals, self.model is not None),
         )

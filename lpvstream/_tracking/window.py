@@ -74,7 +74,7 @@ class Window:
         """The usable rows, their ticks, and whether the plant may be running at each."""
         finite, first = np.isfinite(rows), self.tick
         running = np.ones(len(rows), bool) if running is None else running
-        if finite.all():
+        if np.count_nonzero(finite) == finite.size:
             self.tick += len(rows)
             self._in_gap = self._in_gap and not len(rows)
             return rows, np.arange(first, self.tick), running

@@ -12,7 +12,7 @@ class Claimant:
         self.name, self.cost, self.error = "plant", cost, error
         self.due, self.finished, self.reasons = True, 0, []
 
-    def job(self):
+    def job(self, hurried):
         return self
 
     def finish(self, _outcome):

@@ -71,11 +71,11 @@ class Follower:
         self._tended_at = now
         return self._news(now)
 
-    def job(self) -> Job:
+    def job(self, hurried: bool) -> Job:
         self._catch_up()
         healthy_from = self._supervisor.standing.healthy_from
         self._job_is_healthy = self.learner.progress.window_start >= healthy_from
-        return self.learner.job(self.accepted, self._feed.time or 0.0)
+        return self.learner.job(self.accepted, self._feed.time or 0.0, hurried)
 
     def finish(self, outcome: Outcome) -> list[Message]:
         messages, supervisor = self._take_reports(), self._supervisor

@@ -61,9 +61,9 @@ class Learner:
         every = self._spec.realize_every
         return self._under_way is None and accepted // every > self.progress.realized // every
 
-    def job(self, accepted: int, time: float) -> Job:
+    def job(self, accepted: int, time: float, hurried: bool) -> Job:
         self._under_way, self._tracker_state = Moment(accepted, time, self.tracker.full), None
-        return self.tracker.job()
+        return self.tracker.job(hurried)
 
     def finish(self, outcome: Outcome) -> tuple[Model | None, Moment]:
         """The model to publish, if there is one."""

@@ -89,9 +89,9 @@ class Pipeline:
     def due(self) -> bool:
         return self._follower.learner.due(self.accepted)
 
-    def job(self) -> Job:
+    def job(self, hurried: bool = False) -> Job:
         """A realization on the newest samples. Answer it with `finish` or `fail`."""
-        return self._follower.job()
+        return self._follower.job(hurried)
 
     def finish(self, outcome: Outcome) -> list[Message]:
         return self._follower.finish(outcome)

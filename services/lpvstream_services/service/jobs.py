@@ -10,6 +10,8 @@ from lpvstream_services import console
 if TYPE_CHECKING:
     from lpvstream._internal.tracking import Job, Outcome
 
+_KEPT_BYTES = 48 * 2**20
+
 
 def one_blas_thread() -> threadpool_limits:
     """Plants are the unit of parallel work, so BLAS threads would only fight them for the cores."""
@@ -18,7 +20,20 @@ def one_blas_thread() -> threadpool_limits:
     return threadpool_limits(1)
 
 
-_prepare_worker = functools.cache(one_blas_thread)
+def keep_freed_memory() -> None:
+    """glibc returns each window-sized array to the system, whose page faults then take a tenth of the time.
+
+    Once it has freed a large block, it keeps up to twice as much.
+    """
+    import numpy as np
+
+    np.empty(_KEPT_BYTES // 2, np.uint8)
+
+
+@functools.cache
+def _prepare_worker() -> threadpool_limits:
+    keep_freed_memory()
+    return one_blas_thread()
 
 
 def compile_kernels() -> None:

@@ -175,8 +175,8 @@ class Plant:
     def due(self) -> bool:
         return self.pipeline.due and not self._retired
 
-    def job(self) -> "Job":
-        return self.pipeline.job()
+    def job(self, hurried: bool) -> "Job":
+        return self.pipeline.job(hurried)
 
     def finish(self, outcome: "Outcome") -> None:
         if self._retired:

@@ -69,6 +69,7 @@ async def serve(
             stack.enter_context(embedded_broker(broker.port))
             _log.info("The embedded broker listens on %s.", broker.url)
         stack.enter_context(jobs.one_blas_thread())
+        jobs.keep_freed_memory()
         identity = (broker.client_id or store.identity) + (f"-{shard.number}" if shard else "")
         _log.info("Following %d of %d plants, with the store in %s.", len(specs), len(config.plants), folder)
         await _Service(config, shard, store, identity, reload).run(stop)

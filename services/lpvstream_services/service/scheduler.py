@@ -25,7 +25,7 @@ class Claimant(Protocol):
 
     @property
     def due(self) -> bool: ...
-    def job(self) -> Any: ...
+    def job(self, hurried: bool) -> Any: ...
     def finish(self, outcome: Any) -> None: ...
     def fail(self, reason: str) -> None: ...
 
@@ -85,7 +85,7 @@ class Scheduler:
 
     async def _realize_for(self, plant: Claimant) -> None:
         try:
-            plant.finish(await self._realize(plant.job()))
+            plant.finish(await self._realize(plant.job(hurried=bool(self._waiting) or self._catching_up())))
         except RealizationError as error:
             details = getattr(error, "__notes__", [])  # the worker's traceback
             _log.error("%s: the realization failed: %s", plant.name, "\n".join([str(error), *details]))
