@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpvstream._signals import Signals
-from lpvstream._tracking.block import bounds_of
+from lpvstream._tracking.block import Block
 from lpvstream._tracking.retention import sketches
 from lpvstream._tracking.window import Contents
 
@@ -25,7 +25,7 @@ def census(contents: Contents, signals: Signals) -> dict[str, Any]:
     return report | {
         "oldest": contents.end - int(blocks[0].ticks[0]),
         "newest": contents.end - 1 - int(taught[-1].ticks[-1]),
-        "stretches": len(bounds_of(np.concatenate([block.ticks for block in blocks]))) - 1,
+        "stretches": sum(len(block.runs) for block in blocks) - sum(map(Block.follows, blocks[1:], blocks)),
         "inputs": {
             name: {"size": _short(np.sqrt(shares @ column)), "share": _short(shares @ (column > 0))}
             for name, column in zip(signals.inputs, variances.T, strict=False)

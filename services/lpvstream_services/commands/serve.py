@@ -45,5 +45,5 @@ def run(arguments: argparse.Namespace) -> None:
         await serve(config, stop_on_signals(), shard=shard, reload=Reload(hangups.event(), load))
 
     # Messages pass through many short-lived lists, none in a cycle.
-    gc.set_threshold(20_000, 3, 3)
+    gc.set_threshold(20_000, 3, 30)
     asyncio.run(until_signalled())

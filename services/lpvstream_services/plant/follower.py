@@ -14,7 +14,7 @@ from lpvstream_services.plant.spec import PlantSpec
 from lpvstream_services.plant.supervisor import Supervisor
 from lpvstream_services.plant.trace import Trace
 
-_TRACE_SECONDS = 5.0
+_TRACE_SECONDS, _TRACE_TURNS = 5.0, 6  # a busy service has long turns, and so sends fewer traces
 # The samples of a fast stream wait for the next `tend`, or for so long, since a test costs less in bulk.
 _TEST_SECONDS = 0.9
 _LEAST_SILENCE = 60.0  # seconds
@@ -28,7 +28,7 @@ class Follower:
         self._feed = Feed(spec)
         self._supervisor = Supervisor(spec)
         self._trace = Trace(spec.signals)
-        self._traced_at, self._traced_count = float("-inf"), 0
+        self._traced_at, self._traced_count, self._trace_every = float("-inf"), 0, _TRACE_SECONDS
         self._tested_at = self._tended_at = float("-inf")
         self._silence, self._silent_at = 0.0, 0  # seconds for which `accepted` has had this value
         self._reports: list[Message] = []  # not yet handed out
@@ -67,7 +67,9 @@ class Follower:
         """As `accept`, for the periodic call: no sample waits beyond it."""
         self._feed.add(aligned)
         self._test_at(now)
-        self._note_silence(min(abs(now - self._tended_at), _LONGEST_PAUSE))
+        turn = abs(now - self._tended_at)
+        self._note_silence(min(turn, _LONGEST_PAUSE))
+        self._trace_every = max(_TRACE_SECONDS, _TRACE_TURNS * turn if turn < _LONGEST_PAUSE else 0)
         self._tended_at = now
         return self._news(now)
 
@@ -122,7 +124,7 @@ class Follower:
         self.learner.restore(state, accepted, pieces, model=reuse.model, tracker=reuse.tracker)
 
     def _news(self, now: float | None) -> list[Message]:
-        if now is not None and abs(now - self._traced_at) >= _TRACE_SECONDS:
+        if now is not None and abs(now - self._traced_at) >= self._trace_every:
             self._traced_at = now
             if self.accepted > self._traced_count:
                 return [*self._take_reports(), self._trace_message()]

@@ -14,7 +14,7 @@ from lpvstream_services.store.database import pack
 from lpvstream_services.store.snapshots import for_history
 
 # These two bound the journal, and the time that a restart spends replaying it.
-_MOST_SECONDS = 10.0
+_MOST_SECONDS = 30.0
 _MOST_ENTRIES = 5000
 
 

@@ -35,6 +35,7 @@ _LATE = 0.25  # for a message that is still waiting for its plant
 _PATIENCE = 3.0  # for each step of a stop
 _HTTP_RETRY = 5.0
 
+_HANDOVER = 5  # turns of the event loop from one realization to the next, for which a worker stands idle
 _DASK_TASKS = 16  # at a time, unless `workers` says otherwise
 # What a reload cannot change: the fields of Config, and their names in the file.
 _AT_START = {key: key for key in ("state_dir", "retention", "workers", "dask")} | {
@@ -204,7 +205,8 @@ class _Service:
                 pause_at = 0.0
                 for plant in self._plants[turn::turns]:
                     if time.monotonic() > pause_at:
-                        await asyncio.sleep(0)  # or a worker that has finished would stand idle meanwhile
+                        for _ in range(_HANDOVER):
+                            await asyncio.sleep(0)
                         now, problem, pause_at = (
                             self._stream_time(),
                             self._problem(),
