@@ -43,7 +43,7 @@ def covered_region(samples: Samples) -> Mapping[str, np.ndarray] | None:
     """For a model's `quality`, in the user's units. None without scheduling."""
     centre, scale = (samples.signals.split(v)[2] for v in (samples.scaling.centre, samples.scaling.scale))
     return (
-        enclosing((samples.p.T.copy() * scale[:, None] + centre[:, None]).T)._asdict() if len(scale) else None
+        enclosing((samples.p_columns * scale[:, None] + centre[:, None]).T)._asdict() if len(scale) else None
     )
 
 

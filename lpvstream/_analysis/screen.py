@@ -18,10 +18,9 @@ _LARGEST = 1e100  # squares must not overflow
 def screen(samples: Samples) -> list[Fault]:
     """For samples in the user's units."""
     signals, (nu, ny, _) = samples.signals, samples.signals.sizes
-    columns = np.ascontiguousarray(samples.values.T)
-    huge = np.abs(columns) > _LARGEST
-    columns = columns.clip(-_LARGEST, _LARGEST)
-    beyond = np.array([_beyond_range(values) for values in columns])
+    huge = np.abs(samples.columns) > _LARGEST
+    columns = samples.columns.clip(-_LARGEST, _LARGEST)
+    beyond = _beyond_range(columns)
     far = np.array([_excursions(*pair, samples) for pair in zip(columns, beyond, strict=True)])
     far[[nu + ny + i for i in signals.self_scheduled]] = False  # they follow from the outputs
     if far.any():
@@ -34,19 +33,23 @@ def screen(samples: Samples) -> list[Fault]:
     return faults
 
 
-def _beyond_range(values: np.ndarray) -> np.ndarray:
-    """How far each value lies outside the central 80 %, in spans of that.
+def _beyond_range(columns: np.ndarray) -> np.ndarray:
+    """How far each value lies outside the central 80 % of its channel, in spans of that.
 
     Among the distinct values a sentinel counts once, however often it comes. Among all values it cannot
     hide between the few levels of a step test. The narrower range counts.
     """
-    some = np.sort(values[:: 1 + len(values) // 2000])
-    ranges = [(v[len(v) // 10], v[-1 - len(v) // 10]) for v in (some, np.unique(some))]
-    low, high = min(ranges, key=lambda ends: ends[1] - ends[0] or np.inf)
-    if low == high:
-        return np.zeros(len(values))
-    with np.errstate(over="ignore"):
-        return np.maximum(low - values, values - high) / (high - low)
+    beyond = np.zeros(columns.shape)
+    for values, some, row in zip(
+        columns, np.sort(columns[:, :: 1 + columns.shape[1] // 2000]), beyond, strict=True
+    ):
+        distinct = some[np.append(True, some[1:] != some[:-1])]
+        ranges = [(v.item(len(v) // 10), v.item(-1 - len(v) // 10)) for v in (some, distinct)]
+        low, high = min(ranges, key=lambda ends: ends[1] - ends[0] or np.inf)
+        if low != high:
+            with np.errstate(over="ignore"):
+                np.divide(np.maximum(low - values, values - high, out=row), high - low, out=row)
+    return beyond
 
 
 def _excursions(values: np.ndarray, beyond: np.ndarray, samples: Samples) -> np.ndarray:

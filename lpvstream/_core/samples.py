@@ -75,6 +75,15 @@ class Samples:
         """[u, y, p]"""
         return self.rows[:, : sum(self.signals.sizes)]
 
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """`values` by channel, not to be changed. NumPy is slow along a short last axis."""
+        return np.ascontiguousarray(self.values.T)
+
+    @property
+    def p_columns(self) -> np.ndarray:
+        return self.columns[sum(self.signals.sizes[:2]) :]
+
     @property
     def n_segments(self) -> int:
         return len(self.bounds) - 1
@@ -82,7 +91,8 @@ class Samples:
     @cached_property
     def age(self) -> np.ndarray:
         """For each sample, how many precede it in its segment."""
-        return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+        rows = np.arange(len(self))
+        return rows - np.repeat(self.bounds[:-1], np.diff(self.bounds)) if self.n_segments > 1 else rows
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -115,11 +125,11 @@ class Samples:
 
     @cached_property
     def visited_points(self) -> np.ndarray:
-        return points.visited_points(self.p)
+        return points.visited_points(self.p_columns.T)
 
     @cached_property
     def dwelling_points(self) -> np.ndarray:
-        return points.dwelling_points(self.p)
+        return points.dwelling_points(self.p_columns.T)
 
     @cached_property
     def program(self) -> Program:

@@ -36,7 +36,7 @@ def while_running(samples: Samples, options: Options) -> tuple[Samples, list[str
     Long spells in which only a controller moved the inputs are left out too, unless there is nothing else.
     """
     (nu, ny, _), warnings = samples.signals.sizes, []
-    channels = channels_of(samples.rows, nu + ny)
+    channels = channels_of(samples.columns.T, nu + ny)
     stopped, _ = find_stops(channels, nu, np.arange(len(samples)))
     if stopped.any():
         warnings.append(f"{stopped.sum()} sample(s) from stops and start-ups of the plant were left out.")

@@ -109,7 +109,7 @@ def _figures(fit: Fit, appraisal: Appraisal, sample_time: float) -> dict[str, An
 
 def _signal_ranges(samples: Samples) -> dict[str, list[float]]:
     """Of the inputs, the outputs, and the other channels where the rows hold them as they are."""
-    signals, scaling, columns = samples.signals, samples.scaling, np.ascontiguousarray(samples.values.T)
+    signals, scaling, columns = samples.signals, samples.scaling, samples.columns
     ends = (
         np.column_stack([columns.min(axis=1), columns.max(axis=1)]) * scaling.scale[:, None]
         + scaling.centre[:, None]
