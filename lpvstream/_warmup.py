@@ -5,8 +5,12 @@ import numpy as np
 from lpvstream import _drift
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure, System
+from lpvstream._core.points import visited_points
 from lpvstream._core.problem import Problem
+from lpvstream._core.sensitivities import Sensitivities
+from lpvstream._core.sums import NO_PARAMETERS
 from lpvstream._options import Options
+from lpvstream._select.excitation import are_test_signals
 from lpvstream._signals import Signals
 from lpvstream._subspace.estimate import find_subspaces
 
@@ -19,4 +23,9 @@ def warm_up() -> None:
     problem = Problem(samples, "prediction", samples.weights)
     system.theta[:] = 0.1
     assert Fit.start(problem, system, Structure.of(system)).stable
+    Sensitivities(system, NO_PARAMETERS, 1, rough=True).along(
+        problem.run(system, np.zeros((1, 1))).trajectory, 0, 1
+    )
+    are_test_signals(samples.columns, 1)
+    visited_points(samples.p)
     _drift.warm_up()

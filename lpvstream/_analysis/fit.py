@@ -151,8 +151,8 @@ class Fit:
     def free_run_error(self) -> float:
         """The mean square of the worst output."""
         with np.errstate(all="ignore"):
-            squares = np.einsum("ti,ti->i", self.free_run_errors, self.free_run_errors)
-            return float(np.nan_to_num(squares.max(), nan=np.inf, posinf=np.inf)) / len(self.errors)
+            squares = np.vecdot(self.free_run_errors.T, self.free_run_errors.T)
+            return float(worst) / len(self.errors) if (worst := squares.max()) < np.inf else np.inf
 
     @cached_property
     def time_constants(self) -> np.ndarray:

@@ -12,13 +12,13 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from lpvstream._core import Samples
+from lpvstream._core.points import farthest
 from lpvstream._errors import LpvstreamError
 
 _MOST_CUTS = 24  # faces beside those of the box and of the principal axes
 _MOST_DIMENSIONS = 7  # beyond it, faces and vertices are too many to list
 _MOST_BOX_DIMENSIONS = 16
 _CLEARANCE = 1e-6  # of the spread, between the samples and each face: rounding puts no sample outside
-_CHUNK = 4096
 
 
 class Region(NamedTuple):
@@ -62,9 +62,7 @@ def enclosing(p: np.ndarray) -> Region:
         whiten = (axes[:, wide] / np.sqrt(variances[wide])).T
         normals = np.vstack([normals, axes.T, -axes.T, _hull_normals(whiten @ z) @ whiten])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    reach = np.max(
-        [(normals @ z[:, k : k + _CHUNK]).max(axis=1) for k in range(0, z.shape[1], _CHUNK)], axis=0
-    )
+    reach = np.sum(normals * z.T[farthest(normals, z)], axis=1)
     normals /= size
     return Region(centre, normals, normals @ centre + reach + _CLEARANCE)
 
@@ -80,7 +78,7 @@ def _hull_normals(z: np.ndarray) -> np.ndarray:
         if d == 2
         else np.random.default_rng(0).standard_normal((_MOST_CUTS, d))
     )
-    extremes = z.T[np.unique([(direction @ z).argmax() for direction in directions])]
+    extremes = z.T[sorted(set(farthest(directions, z).tolist()))]
     try:
         hull = ConvexHull(extremes)
     except QhullError:  # too few of them, or flat

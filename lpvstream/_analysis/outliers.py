@@ -19,14 +19,13 @@ def outliers(fit: Fit) -> list[Fault]:
     if fit.cost == np.inf or len(samples) < 2 * _SPAN:
         return []
     nu, ny, _ = samples.signals.sizes
-    sizes = np.abs(errors) / (
-        _PER_MEDIAN * np.median(np.abs(errors[:: 1 + len(errors) // 1000]), axis=0) + 1e-7
-    )
+    sizes = np.abs(errors.T, order="C")
+    sizes /= _PER_MEDIAN * np.median(sizes[:, :: 1 + len(errors) // 1000], axis=1, keepdims=True) + 1e-7
     if sizes.max() < OUTLIER * 0.8:
         return []
     # A predictor echoes each outlier, and a free run does not.
     residuals = errors if fit.diverges else fit.free_run_errors
-    faults = _unanswered(fit, sizes.max(axis=1), residuals)
+    faults = _unanswered(fit, sizes.max(axis=0), residuals)
     explained = np.zeros(len(samples), bool)
     for fault in faults:
         explained |= marking(stretches(fault.bad) + [0, _SPAN // 2], len(samples))  # noqa: RUF005
@@ -39,7 +38,9 @@ def outliers(fit: Fit) -> list[Fault]:
 def _bursts(errors: np.ndarray, modelled: np.ndarray) -> np.ndarray:
     """Where the errors leave their running median in one jump, and come back in another."""
     spikes = np.abs(errors - ndimage.median_filter(errors, _SPAN, mode="mirror"))
-    noise = _PER_MEDIAN * np.maximum(np.median(spikes), ndimage.median_filter(spikes, _SPAN, mode="mirror"))
+    if spikes.max() <= OUTLIER * _PER_MEDIAN * (typical := np.median(spikes)):
+        return np.zeros(len(errors), bool)
+    noise = _PER_MEDIAN * np.maximum(typical, ndimage.median_filter(spikes, _SPAN, mode="mirror"))
     # A model errs most where it moves most, and that is not the sensor's fault.
     moves = ndimage.maximum_filter1d(np.abs(np.diff(modelled, prepend=modelled[0])), _SPAN // 4) + 1e-12
     busiest = moves >= np.quantile(moves, 0.95)
@@ -58,7 +59,7 @@ def _unanswered(fit: Fit, sizes: np.ndarray, residuals: np.ndarray) -> list[Faul
     plain = [c for c, e in enumerate(samples.signals.expressions, nu + ny) if len(e.postfix) == 1]
     faults, total = [], np.append(0, np.cumsum(np.minimum(sizes, 2 * OUTLIER) ** 2))
     for column in (*range(nu), *(c for c in plain if c - nu - ny not in samples.signals.self_scheduled)):
-        values = np.ascontiguousarray(samples.rows[:, column])
+        values = samples.columns[column]
         start, stop = stretches(frozen_stretches(values, samples)).T
         wrong = (total[stop] - total[start]) / (stop - start) > OUTLIER * np.mean(np.minimum(sizes, 3) ** 2)
         if wrong.any():

@@ -18,14 +18,19 @@ _LARGEST = 1e100  # squares must not overflow
 def screen(samples: Samples) -> list[Fault]:
     """For samples in the user's units."""
     signals, (nu, ny, _) = samples.signals, samples.signals.sizes
-    huge = np.abs(samples.columns) > _LARGEST
-    columns = samples.columns.clip(-_LARGEST, _LARGEST)
-    beyond = _beyond_range(columns)
-    far = np.array([_excursions(*pair, samples) for pair in zip(columns, beyond, strict=True)])
-    far[[nu + ny + i for i in signals.self_scheduled]] = False  # they follow from the outputs
-    if far.any():
-        _acquit_impulses(far, beyond, slice(nu, nu + ny))
-    far |= huge
+    columns = samples.columns
+    ends = np.column_stack([columns.min(axis=1), columns.max(axis=1)])
+    far = np.zeros(columns.shape, bool)
+    if np.abs(ends).max() > _LARGEST:
+        far, columns = np.abs(columns) > _LARGEST, columns.clip(-_LARGEST, _LARGEST)
+    centres = _central_ranges(columns)
+    if far.any() or _beyond(ends, centres).max() > FAR:
+        beyond = _beyond(columns, centres)
+        jumps = np.array([_excursions(*pair, samples) for pair in zip(columns, beyond, strict=True)])
+        jumps[[nu + ny + i for i in signals.self_scheduled]] = False  # they follow from the outputs
+        if jumps.any():
+            _acquit_impulses(jumps, beyond, slice(nu, nu + ny))
+        far |= jumps
     faults = [Fault(c, FAR_OUT, bad) for c, bad in enumerate(far) if bad.any()]
     for c in range(nu, nu + ny):
         if (bad := frozen_stretches(columns[c], samples) & ~far[c]).any():
@@ -33,23 +38,25 @@ def screen(samples: Samples) -> list[Fault]:
     return faults
 
 
-def _beyond_range(columns: np.ndarray) -> np.ndarray:
-    """How far each value lies outside the central 80 % of its channel, in spans of that.
+def _central_ranges(columns: np.ndarray) -> np.ndarray:
+    """The ends of each channel's central 80 %, (channels, 2).
 
     Among the distinct values a sentinel counts once, however often it comes. Among all values it cannot
     hide between the few levels of a step test. The narrower range counts.
     """
-    beyond = np.zeros(columns.shape)
-    for values, some, row in zip(
-        columns, np.sort(columns[:, :: 1 + columns.shape[1] // 2000]), beyond, strict=True
-    ):
+    narrower = []
+    for some in np.sort(columns[:, :: 1 + columns.shape[1] // 2000]):
         distinct = some[np.append(True, some[1:] != some[:-1])]
         ranges = [(v.item(len(v) // 10), v.item(-1 - len(v) // 10)) for v in (some, distinct)]
-        low, high = min(ranges, key=lambda ends: ends[1] - ends[0] or np.inf)
-        if low != high:
-            with np.errstate(over="ignore"):
-                np.divide(np.maximum(low - values, values - high, out=row), high - low, out=row)
-    return beyond
+        narrower.append(min(ranges, key=lambda ends: ends[1] - ends[0] or np.inf))
+    return np.array(narrower)
+
+
+def _beyond(columns: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """How far each value lies outside its channel's central range, in spans of that."""
+    low, high = centres[:, :1], centres[:, 1:]
+    with np.errstate(over="ignore"):
+        return np.maximum(low - columns, columns - high) / np.where(low < high, high - low, np.inf)
 
 
 def _excursions(values: np.ndarray, beyond: np.ndarray, samples: Samples) -> np.ndarray:

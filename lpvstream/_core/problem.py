@@ -119,9 +119,9 @@ class Problem:
     ) -> tuple[Normal | None, Normal | None]:
         """On all rows, and without those from edges[0] to edges[1], edges[2] to edges[3] and so on.
 
-        It takes one pass. In both, all rows speak for the initial states.
+        It takes one rough pass. In both, all rows speak for the initial states.
         """
-        gram, own, partial = self._sums(run, covariance, free, edges)
+        gram, own, partial = self._sums(run, covariance, free, edges, rough=True)
         return _normal(gram, own), _normal(gram - (partial[1::2] - partial[::2]).sum(axis=0), own)
 
     def blockwise(self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -80,6 +80,10 @@ class Samples:
         """`values` by channel, not to be changed. NumPy is slow along a short last axis."""
         return np.ascontiguousarray(self.values.T)
 
+    @cached_property
+    def output_spread(self) -> np.ndarray:
+        return self.signals.split(self.columns.T)[1].std(axis=0)
+
     @property
     def p_columns(self) -> np.ndarray:
         return self.columns[sum(self.signals.sizes[:2]) :]
@@ -172,7 +176,7 @@ class Samples:
     def delayed(self, delays: tuple[int, ...]) -> "Samples":
         """With the inputs as they reach the plant. Each segment loses its start, where those are unknown."""
         if not any(delays):
-            return replace(self, delays=delays)
+            return self if delays == self.delays else replace(self, delays=delays)
         rows = self.rows.copy()
         for i, delay in enumerate(delays):
             rows[:, i] = np.roll(rows[:, i], delay)

@@ -49,7 +49,7 @@ class Scaling:
         u, y, p = slice(nu), slice(nu, nu + ny), slice(nu + ny, None)
         new = system.copy()
         theta = new.theta
-        theta[0] += np.tensordot(self.centre[p], theta[1:], 1)
+        theta[0] += theta[1:].transpose(1, 2, 0) @ self.centre[p]
         theta[1:] *= self.scale[p, None, None]
         theta[:, :, n + nu] += theta[:, :, n : n + nu] @ self.centre[u]
         theta[:, :, n : n + nu] *= self.scale[u]

@@ -42,11 +42,17 @@ def read_only(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if isinstance(value, _SEQUENCES):
         return ReadOnlyList(map(read_only, value))
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype == float and np.isfinite(value).all():
+        return _nested(value.tolist(), value.ndim)
     if isinstance(value, np.ndarray | np.generic):
         return read_only(value.tolist())
     if isinstance(value, Mapping):
         return ReadOnlyDict({key: read_only(item) for key, item in value.items()})
     raise TypeError(f"{type(value).__name__} is not plain data")
+
+
+def _nested(values: list[Any], depth: int) -> ReadOnlyList:
+    return ReadOnlyList(values if depth == 1 else [_nested(part, depth - 1) for part in values])
 
 
 def editable(value: Any) -> Any:

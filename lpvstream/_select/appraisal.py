@@ -79,5 +79,5 @@ def scores(errors: np.ndarray, samples: Samples) -> tuple[list[float | None], np
     with np.errstate(all="ignore"):
         rms = np.sqrt(np.einsum("ti,ti->i", errors, errors) / len(errors))
         rms[~(rms < 1e3)] = np.nan
-        fits = 100 * (1 - rms / samples.signals.split(samples.columns.T)[1].std(axis=0))
+        fits = 100 * (1 - rms / samples.output_spread)
     return [float(fit) if np.isfinite(fit) else None for fit in fits], rms

@@ -69,8 +69,8 @@ def _visibility(system: System, root: np.ndarray) -> np.ndarray:
     root: a square root of the state's covariance.
     """
     A = system["A"][0] / max(1.0, np.abs(np.linalg.eigvals(system["A"][0])).max())
-    rows = [system["C"][0]]
-    for _ in range(_HORIZON):
-        rows.append(rows[-1] @ A)
-    seen, whiten = np.vstack(rows), np.linalg.inv(root)
+    seen, whiten = system["C"][0], np.linalg.inv(root)
+    for _ in range(_HORIZON.bit_length()):
+        seen, A = np.concatenate([seen, seen @ A]), A @ A
+    seen = seen[: (_HORIZON + 1) * system.n_outputs]
     return seen.T @ seen + (1e-4 * np.sum((seen @ root) ** 2) + 1e-30) * whiten.T @ whiten

@@ -49,7 +49,7 @@ class Dataset:
                 f"Too few samples: only {left} follow a dead time of {longest} without a gap, "
                 f"and a model needs {needed} that do."
             )
-        centred = samples.scaled(Scaling.of(samples.columns.T))
+        centred = samples.scaled(Scaling.of(samples.columns.T)).delayed((0,) * len(signals.inputs))
         covariance = diagnoses.check_channels(centred)
         operation = judge_operation(centred, options)
         if operation.instant_controller:

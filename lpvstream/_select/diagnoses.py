@@ -81,13 +81,16 @@ def count_frequencies(samples: Samples) -> list[int]:
     longest = np.argsort(-lengths, kind="stable")[:4]
     counts = np.zeros(len(samples.signals.inputs), int)
     for k in longest[lengths[longest] >= 16 * _LINE_WIDTH]:
-        u = samples.u[samples.bounds[k] : samples.bounds[k + 1]].T
+        u = samples.columns[: len(counts), samples.bounds[k] : samples.bounds[k + 1]]
         u = u[:, :: 1 + u.shape[1] // _LONGEST_SPECTRUM]
         u = np.ascontiguousarray(u[:, -fft.prev_fast_len(u.shape[1], real=True) :])
         u = u - u.mean(axis=1, keepdims=True)
-        power = np.abs(fft.rfft(u * _hann(u.shape[1]))) ** 2
+        spectrum = fft.rfft((u * _hann(u.shape[1])).astype(np.float32))
+        power = spectrum.real**2 + spectrum.imag**2
         ranked = np.sort(power)[:, ::-1]
-        bins = 1 + (ranked.cumsum(axis=1) < _POWER_SHARE * ranked.sum(axis=1, keepdims=True)).sum(axis=1)
+        bins = np.array(
+            [1 + total.searchsorted(_POWER_SHARE * total[-1]) for total in ranked.cumsum(1, float)]
+        )
         strong = power >= ranked[np.arange(len(u)), bins - 1, None]
         separate = strong[:, 0] + (strong[:, 1:] & ~strong[:, :-1]).sum(axis=1)
         lines = np.maximum(separate, -(-bins // _LINE_WIDTH))

@@ -79,8 +79,7 @@ def compare(errors: np.ndarray, rival: np.ndarray, optimism: np.ndarray | float 
     starts = np.linspace(0, len(errors), min(policy.BLOCKS, len(errors)), endpoint=False).astype(int)
     with np.errstate(all="ignore"):
         ours, theirs = (
-            np.nan_to_num(np.add.reduceat(e**2, starts), nan=np.inf).clip(max=1e100)
-            + 1e-11 * len(e) / len(starts)
+            np.fmin(np.add.reduceat(e**2, starts), 1e100) + 1e-11 * len(e) / len(starts)
             for e in (errors, rival)
         )
     gains = np.log(theirs / ours).sum(axis=1) - optimism

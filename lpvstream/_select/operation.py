@@ -50,7 +50,7 @@ def while_running(samples: Samples, options: Options) -> tuple[Samples, list[str
 def judge_operation(centred: Samples, options: Options) -> Operation:
     """For screened, standardised samples. Raises DataError where they can teach nothing."""
     (nu, ny, _), judged = centred.signals.sizes, centred.where(centred.stretches(_MOST_JUDGED))
-    channels, regulated, instant = channels_of(judged.rows, nu + ny), np.zeros(nu, bool), False
+    channels, regulated, instant = channels_of(judged.columns.T, nu + ny), np.zeros(nu, bool), False
     is_sure = can_judge_jointly(nu + ny, judged.bounds)
     if not are_test_signals(channels, nu):
         regulated = regulated_inputs(channels, nu, judged.bounds, options.feedthrough)

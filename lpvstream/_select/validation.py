@@ -55,7 +55,10 @@ class Split:
         return self.samples.trusted_weights * ~self.held_out
 
     def normal_equations(self, fit: Fit) -> tuple[Normal | None, Normal | None]:
-        """On all samples, and on the training samples of `fit`. None where one pass will not do."""
+        """On all samples, and on the training samples of `fit`. None where one pass will not do.
+
+        They are rough, which costs a step from near the optimum a tiny share of a standard error.
+        """
         edges = np.flatnonzero(np.diff(self.held_out, prepend=False, append=False))
         if fit.at_limit or not fit.stable or len(edges) > 4 * _BLOCKS:
             return None, None

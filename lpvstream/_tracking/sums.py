@@ -7,6 +7,7 @@ rows that no sum covers: the newest, and those of a block that was cut or has lo
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,21 +25,28 @@ _LARGEST_SHIFT, _LARGEST_GAIN = 4.0, 8.0
 _FEWEST_FOR_PREDICTOR = 32  # samples
 
 
+class Strips(list[np.ndarray]):
+    """Most realizations never need their sum. Only that travels to another process."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Strips, ([sum(self[1:], self[0])] if self else [],)
+
+
 @dataclass(frozen=True, eq=False)
 class FrozenWindow:
     samples: Samples  # in the user's units
     ticks: np.ndarray
     table: Table
-    scaling: Scaling | None  # of the strip and the innovations
+    scaling: Scaling | None  # of the strips and the innovations
     innovations: np.ndarray  # (samples, n_y), or (samples, 0) for an ARX predictor
-    strip: np.ndarray
-    covered: np.ndarray  # marks the samples whose sum the strip holds
+    strips: Strips
+    covered: np.ndarray  # marks the samples whose sums those hold
 
     def since(self, tick: int) -> "FrozenWindow":
         kept = self.ticks >= tick
         return replace(
             self, samples=self.samples.where(kept), ticks=self.ticks[kept],
-            innovations=self.innovations[kept], strip=0 * self.strip, covered=np.zeros(kept.sum(), bool),
+            innovations=self.innovations[kept], strips=Strips(), covered=np.zeros(kept.sum(), bool),
         )  # fmt: skip
 
     def suits(self, scaling: Scaling) -> bool:
@@ -57,7 +65,7 @@ class FrozenWindow:
         table, forgetting = self.table, self.samples.forgetting
         source = np.hstack([self.scaling.apply(self.samples.values), self.innovations])
         usable = standard.age >= table.plan.depth
-        runs, strip = runs_in(usable), self.strip.copy()
+        runs, strip = runs_in(usable), sum(self.strips, _empty_strip(table))
         usable[self.covered] = False
         kernels.add_strip(table.plan, source, runs_in(usable), forgetting, len(source) - 1, strip)
         gram = complete_gram(table, strip, source, runs, forgetting)
@@ -117,7 +125,7 @@ class Sums:
         ticks = np.concatenate([np.empty(0, np.int64), *(block.ticks for block in blocks)])
         identity = Scaling.identity(sum(signals.sizes))
         samples = Samples(signals, rows, bounds_of(ticks), identity, self._forgetting)
-        innovations, strip = np.zeros((len(rows), self._n_innovations)), self._empty_strip()
+        innovations, strips = np.zeros((len(rows), self._n_innovations)), Strips()
         covered, end = samples.age >= self._table.plan.depth, 0
         for k, block in enumerate(blocks):
             here = slice(end, end := end + len(block))
@@ -129,11 +137,11 @@ class Sums:
                 covered[here] = False
             else:
                 weight = self._forgetting ** (len(rows) - end)
-                strip += block.strip if weight == 1 else weight * block.strip
-        return FrozenWindow(samples, ticks, self._table, self.scaling, innovations, strip, covered)
+                strips.append(block.strip if weight == 1 else weight * block.strip)
+        return FrozenWindow(samples, ticks, self._table, self.scaling, innovations, strips, covered)
 
     def _summed(self, block: Block, earlier: Sequence[Block]) -> Block:
-        (source, runs, innovations), strip = self._source(block, earlier), self._empty_strip()
+        (source, runs, innovations), strip = self._source(block, earlier), _empty_strip(self._table)
         self._finish()
         plan, newest = self._table.plan, len(source) - 1
         self._wait = meanwhile(
@@ -169,5 +177,6 @@ class Sums:
             kernels.estimate_innovations(self._table.plan, source, runs, self._coefficients, nu, limit)
         return source, runs, source[lead:, columns:].copy()
 
-    def _empty_strip(self) -> np.ndarray:
-        return np.zeros((len(self._table.plan.anchors), len(self._table)))
+
+def _empty_strip(table: Table) -> np.ndarray:
+    return np.zeros((len(table.plan.anchors), len(table)))

@@ -70,4 +70,4 @@ def test_that_is_read_from_the_sums_that_the_stream_keeps():
     other.update(np.vstack([rows, rows]))
     job = replace(tracker.job(), check_structure=True)
     assert not realize(job).searched
-    assert realize(replace(job, window=replace(job.window, strip=other.job().window.strip))).searched
+    assert realize(replace(job, window=replace(job.window, strips=other.job().window.strips))).searched
