@@ -69,6 +69,7 @@ def _steps_without(
     X = -np.linalg.solve(unknown[last].T, unknown[first].T)
     total, steps = sums.sum(axis=0), np.empty((len(scale), len(sums)))
     total[:-1, :-1] += 1e-6 * information / scale / scale[:, None]
+    total[range(len(scale)), range(len(scale))] += _NO_INFORMATION / 100 / scale**2  # above rounding errors
     for step, block in zip(steps.T, sums, strict=True):
         rest = total - block
         H, g = rest[:-1, :-1] * scale * scale[:, None], rest[:-1, -1] * scale

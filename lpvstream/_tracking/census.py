@@ -38,7 +38,7 @@ def _histogram(values: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
     """values: (blocks, values). shares: of the blocks."""
     low, high = values.min(), values.max()
     bins = np.minimum((values - low) / (high - low or 1) * _BINS, _BINS - 1).astype(int)
-    parts = np.bincount(bins.ravel(), np.repeat(shares / values.shape[1], values.shape[1]), _BINS)
+    parts = shares @ (bins[..., None] == np.arange(_BINS)).mean(axis=1)
     return {"low": _short(low, 6), "high": _short(high, 6), "shares": parts.round(3).tolist()}
 
 

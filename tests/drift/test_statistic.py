@@ -38,19 +38,22 @@ def test_the_scatter_is_that_of_least_squares(series):
     np.testing.assert_allclose(scatter_after_fit(values, usable, weight, 15), left.T @ left, rtol=1e-5)
 
 
-@pytest.mark.parametrize("rank", [8, 5])
-def test_the_statistics_are_the_quadratic_forms(rank):
+@pytest.mark.parametrize(("size", "rank"), [(8, 8), (8, 5), (30, 60)])
+def test_the_statistics_are_the_quadratic_forms(size, rank):
     rng = np.random.default_rng(rank)
-    J = rng.normal(size=(rank, 8))
-    score, information, directions = J.T @ rng.normal(size=rank), J.T @ J, rng.normal(size=(3, 8))
+    J = rng.normal(size=(rank, size))
+    score, information, directions = J.T @ rng.normal(size=rank), J.T @ J, rng.normal(size=(3, size))
     covariance, statistics = information + information @ information, np.empty(4)
     freedom = chi_squares(
-        np.column_stack([np.triu(information), score, np.zeros((8, 7))]), 8, directions, statistics
+        np.column_stack([np.triu(information), score, np.zeros((size, -(size + 1) % 16))]),
+        size,
+        directions,
+        statistics,
     )
     inverse = np.linalg.pinv(covariance, rtol=1e-10)
     singles = [(m @ inverse @ score) ** 2 / (m @ inverse @ m) for m in directions @ information]
     np.testing.assert_allclose(statistics, [score @ inverse @ score, *singles], rtol=1e-3)
-    assert rank - 0.01 < freedom <= 8
+    assert min(rank, size) - 0.01 < freedom <= size
 
 
 def test_healthy_statistics_have_their_chi_square_means_despite_the_references_own_error():

@@ -10,6 +10,7 @@ from lpvstream import identify
 from lpvstream._core import Samples, System
 from lpvstream._core.cores import all_cores
 from lpvstream._core.invariant import invariant_sums
+from lpvstream._core.points import farthest
 from lpvstream._core.problem import Problem
 from lpvstream._core.run import trajectory
 from lpvstream._core.sums import forward_sums
@@ -50,6 +51,12 @@ def drawn(seed, most_scheduling=2, length=260):
     trusted = rng.random(len(samples)) > 0.1
     samples = Samples(signals, samples.rows, samples.bounds, samples.scaling, trusted=trusted)
     return rng, system, np.argwhere(mask), samples
+
+
+@pytest.fixture
+def always_rough(monkeypatch):
+    monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
+    monkeypatch.setattr("lpvstream._core.sums._ROUGH_SAMPLES", 0)
 
 
 def sums_in_parts(*arguments):
@@ -112,15 +119,13 @@ def assert_equal_to_slow_sums(sums, rng, system, free, samples, predicts, weight
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_rough_sums_have_the_errors_of_single_precision(seed, monkeypatch):
-    monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
+def test_rough_sums_have_the_errors_of_single_precision(seed, always_rough):
     rng, system, free, samples = drawn(seed)
     sums, weights = functools.partial(forward_sums, rough=True), samples.trusted_weights
     assert_equal_to_slow_sums(sums, rng, system, free, samples, seed % 3 > 0, weights, tolerance=1e-5)
 
 
-def test_rough_sums_that_overflow_are_made_again_in_double_precision(monkeypatch):
-    monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
+def test_rough_sums_that_overflow_are_made_again_in_double_precision(always_rough):
     _, system, free, samples = drawn(1)
     problem, noise = Problem(samples, "prediction", samples.weights), 1e-50 * np.eye(system.n_outputs)
     run = problem.run(system, np.zeros((samples.n_segments, system.order)))
@@ -151,3 +156,13 @@ def test_growth_equals_that_of_a_slow_twin(seed, criterion):
     slow = np.exp(np.mean(logs[len(samples) // 10 + 1 :]))
     growth = Problem(samples, criterion, samples.weights).growth(system)
     assert growth == pytest.approx(slow, rel=1e-9 if system.n_scheduling else 0.02)
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 100])
+def test_the_farthest_points_are_those_of_a_plain_search(count):
+    rng = np.random.default_rng(count)
+    directions, points = (
+        rng.integers(-2, 3, (30, 3)).astype(float),
+        rng.integers(-2, 3, (3, count)).astype(float),
+    )
+    np.testing.assert_array_equal(farthest(directions, points), (directions @ points).argmax(axis=1))

@@ -13,6 +13,7 @@ class Claimant:
         self.due, self.finished, self.reasons = True, 0, []
 
     def job(self, hurried):
+        self.hurried = hurried
         return self
 
     def finish(self, _outcome):
@@ -63,6 +64,14 @@ async def test_a_plant_that_was_idle_cannot_shut_out_the_others(worker):
     await worker.run([busy], until=100)
     await worker.run([late], until=120)
     assert late.finished == pytest.approx(10, abs=2)
+
+
+async def test_a_job_is_hurried_only_while_others_wait(worker):
+    first, second = Claimant(1), Claimant(1)
+    await worker.run([first], until=5)
+    assert not first.hurried
+    await worker.run([second], until=10)
+    assert first.hurried
 
 
 async def test_a_backlog_defers_models_but_does_not_stop_them(worker):

@@ -1,5 +1,7 @@
 """The Gram matrix and its singular values say when to search for order and dead time again."""
 
+import contextlib
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy import signal
 
 from lpvstream._core import Samples, Scaling
+from lpvstream._core.cores import all_cores
 from lpvstream._options import Options
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, realize
@@ -71,3 +74,31 @@ def test_that_is_read_from_the_sums_that_the_stream_keeps():
     job = replace(tracker.job(), check_structure=True)
     assert not realize(job).searched
     assert realize(replace(job, window=replace(job.window, strips=other.job().window.strips))).searched
+
+
+def test_a_hurried_tracker_puts_off_only_what_routine_asks_for():
+    def schedule(hurried):
+        rng, tracker = np.random.default_rng(4), Tracker(SIGNALS, Options(), N, 1.0, search_every=1)
+        rows, searches, reviews = by_hand(rng, steps(rng, 12 * N, 2, 6), 0, 2.0), [], 0
+        for k, part in enumerate(np.split(rows, 24)):
+            tracker.update(part)
+            tracker.adopt(outcome := realize(job := tracker.job(hurried)))
+            searches, reviews = searches + [k] * job.search, reviews + (outcome.memory.hints.unappraised == 0)
+        tracker.rebaseline()
+        return searches, reviews, tracker.job(hurried).search
+
+    assert schedule(False) == ([0, *range(1, 24, 2)], 24, True)
+    assert schedule(True) == ([0, 1, 21], 13, True)
+
+
+def test_sums_made_on_another_core_and_sent_to_a_worker_are_the_same(monkeypatch):
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
+    rows, grams = plant(np.random.default_rng(5)), []
+    for cores, travel in ((contextlib.nullcontext, copy.copy), (all_cores, copy.deepcopy)):
+        with cores():
+            tracker = Tracker(SIGNALS, Options(), N, 1.0)
+            tracker.update(rows)
+            window = travel(tracker.job().window)
+            grams.append(window.design(window.samples.scaled(window.scaling)).gram)
+    assert len(window.strips) == 1
+    np.testing.assert_array_equal(*grams)

@@ -28,7 +28,8 @@ class Follower:
         self._feed = Feed(spec)
         self._supervisor = Supervisor(spec)
         self._trace = Trace(spec.signals)
-        self._traced_at, self._traced_count, self._trace_every = float("-inf"), 0, _TRACE_SECONDS
+        self._traced_at, self._traced_count = float("-inf"), 0
+        self._turns = 0.0, 0.0  # the last two times between calls of `tend`
         self._tested_at = self._tended_at = float("-inf")
         self._silence, self._silent_at = 0.0, 0  # seconds for which `accepted` has had this value
         self._reports: list[Message] = []  # not yet handed out
@@ -69,7 +70,7 @@ class Follower:
         self._test_at(now)
         turn = abs(now - self._tended_at)
         self._note_silence(min(turn, _LONGEST_PAUSE))
-        self._trace_every = max(_TRACE_SECONDS, _TRACE_TURNS * turn if turn < _LONGEST_PAUSE else 0)
+        self._turns = self._turns[1], turn if turn < _LONGEST_PAUSE else 0.0
         self._tended_at = now
         return self._news(now)
 
@@ -124,7 +125,9 @@ class Follower:
         self.learner.restore(state, accepted, pieces, model=reuse.model, tracker=reuse.tracker)
 
     def _news(self, now: float | None) -> list[Message]:
-        if now is not None and abs(now - self._traced_at) >= self._trace_every:
+        if now is not None and abs(now - self._traced_at) >= max(
+            _TRACE_SECONDS, _TRACE_TURNS * min(self._turns)
+        ):
             self._traced_at = now
             if self.accepted > self._traced_count:
                 return [*self._take_reports(), self._trace_message()]
