@@ -38,3 +38,10 @@ def short_loops(_: Any) -> Any:
         builder.function.attributes.add("optsize")
 
     return numba.types.none(), emit
+
+
+@operation
+def variable(_: Any, constant: Any) -> Any:
+    """The constant as a plain value. Numba compiles a kernel again for each constant that another passes it."""
+    kind = numba.types.unliteral(constant)
+    return kind(kind), lambda _, __, ___, arguments: arguments[0]

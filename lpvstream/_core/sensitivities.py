@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvstream._core.gram import add_gram
-from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.jit import kernel, short_loops, variable
 from lpvstream._core.lanes import (
     add_rows,
     add_rows_twice,
@@ -60,24 +60,19 @@ class Sensitivities:
     ) -> None:
         """rough: compute in single precision, at twice the speed. Sums are still added up in double."""
         (n_basis, height, breadth), n, ny = system.theta.shape, system.order, system.n_outputs
-        self._dtype, strip, run = (np.float32, 2 * STRIP, 2 * _RUN) if rough else (np.float64, STRIP, _RUN)
+        self._dtype: type = np.float32 if rough else np.float64
+        strip, run = STRIP << rough, _RUN << rough
         self.width, self._n, pitch = padded(len(free) + extra, strip), n, padded(height, run)
         self._pitch = self.width + strip // 2  # rows a power of two apart would compete for the cache
         transition = np.zeros((n_basis, padded(height * pitch, strip)), self._dtype)
         square = transition[:, : height * pitch].reshape(n_basis, height, pitch)
         square[:, :, :n], square[:, :, n:height] = system.theta[:, :, :n], -system.theta[:, :, -ny:]
         slots = 1 << (longest_delay + 1).bit_length()
-        self.recursion = Recursion(
-            transition,
-            *_layout(free.astype(np.int64).tobytes(), (self.width // strip, height, strip), self._dtype),
-            aligned(self.width // strip, slots, height, strip, dtype=self._dtype),
-            aligned(
-                _CHUNK,
-                transition.shape[1] + padded(breadth + n_basis, 2 * run) + strip + 2 * run,
-                dtype=self._dtype,
-            ),
-            system.n_inputs,
-        )
+        shape, step = (self.width // strip, height, strip), transition.shape[1] + strip + 2 * run
+        runs, in_row = _layout(free.astype(np.int64).tobytes(), shape, self._dtype)
+        ring = aligned(len(in_row), slots, height, strip, dtype=self._dtype)
+        scratch = aligned(_CHUNK, step + padded(breadth + n_basis, 2 * run), dtype=self._dtype)
+        self.recursion = Recursion(transition, runs, in_row, ring, scratch, system.n_inputs)
         self._slot = 0
 
     @property
@@ -166,7 +161,7 @@ def propagate(
     short_loops()
     (strips, slots, height, _), (n_basis, size), ny = ring.shape, transition.shape, errors.shape[1]
     lanes, run, step, width = count_of(ring, STRIP), count_of(ring, _RUN), scratch.shape[1], out.shape[1]
-    n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], np.int64(0)
+    n, pitch, breadth, count = height - ny, (height + run - 1) // run * run, rows.shape[1], variable(0)
     psi, direct, gains = size + n + nu + 1 + ny, step - lanes - 2 * run, step - 1  # in a row of the scratch
     zero, floor = (
         full(0.0, STRIP, ring),

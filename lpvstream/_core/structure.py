@@ -33,7 +33,7 @@ class Structure:
     def of(cls, system: System, disturbances: int = 0) -> "Structure":
         """The smallest structure that holds `system`."""
         system = system.leading(system.order - disturbances)
-        terms = {(m, i) for m in MATRICES for i, used in enumerate(system[m].any(axis=(1, 2))) if used}
+        terms = {(m, i) for m in MATRICES for i in np.flatnonzero(system[m].any(axis=(1, 2))).tolist()}
         offsets = system.theta[:, :, system.order + system.n_inputs]
         kind = "varying" if offsets[1:].any() else "constant" if offsets.any() else "none"
         return cls(frozenset(terms | {(matrix, 0) for matrix, _ in terms}), kind, disturbances)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpvstream._core.blas import add_product
-from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.jit import kernel, short_loops, variable
 from lpvstream._core.lanes import add_rows, full, item, put, total_of
 from lpvstream._core.recursion import run_segments
 from lpvstream._core.sensitivities import propagate
@@ -82,8 +82,8 @@ def follow(
     sensitivities, effects, energy = np.empty((n * ny, width)), np.zeros((n * ny, few)), np.ones(n)
     transition, runs, in_row, ring, scratch, _ = recursion
     slot = propagate(
-        transition, runs, in_row, ring, scratch, nu, slot, rows, states, errors, np.bool_(True), no_coupling,
-        None, np.int64(0), n, unit, energy, np.int64(-1), sensitivities, np.empty((0, 0)),
+        transition, runs, in_row, ring, scratch, nu, slot, rows, states, errors, variable(True), no_coupling,
+        None, variable(0), n, unit, energy, variable(-1), sensitivities, np.empty((0, 0)),
     )  # fmt: skip
     add_product(
         False, False, n * ny, faults + 1, width, sensitivities, 0, width, directions, 0, few, effects, 0, few

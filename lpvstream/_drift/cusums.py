@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.jit import kernel, short_loops, variable
 from lpvstream._core.lanes import add_times, full, if_above, item, load, put, store, total_of
 from lpvstream._drift.baseline import NOISE_WANDER
 from lpvstream._drift.screening import LONGEST_SPIKE
@@ -141,7 +141,7 @@ def accumulate(
             _size_increments(w, partial, gate, increments, first_size)
             for k in range(tests):
                 increments[k] *= k >= first_size and (tests - 1 - k) % _N_VARIANCES == 0
-        ratios[t] = _add(increments, suspect, limits, caps, levels, crossed, peaks, np.int64(0))
+        ratios[t] = _add(increments, suspect, limits, caps, levels, crossed, peaks, variable(0))
 
 
 @kernel

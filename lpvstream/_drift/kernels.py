@@ -3,7 +3,7 @@
 import numpy as np
 
 from lpvstream._core.gram import add_gram
-from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.jit import kernel, short_loops, variable
 from lpvstream._core.lanes import add_rows, add_times, add_to, full, item, load, put, store, total_of
 from lpvstream._core.sensitivities import STRIP
 
@@ -43,7 +43,7 @@ def weighted_gram(series: np.ndarray, usable: np.ndarray, weight: np.ndarray, si
     """
     short_loops()
     n, ny, width = series.shape
-    rows, gram, count = np.empty((_CACHED_ROWS + ny, width)), np.zeros((width, width)), np.int64(0)
+    rows, gram, count = np.empty((_CACHED_ROWS + ny, width)), np.zeros((width, width)), variable(0)
     for t in range(n):
         for i in range(ny if usable[t] else 0):
             for q in range(0, size, STRIP):

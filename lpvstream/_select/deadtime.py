@@ -43,7 +43,11 @@ def guess_delays(centred: Samples, given: list[int | None]) -> tuple[int, ...]:
     common = np.vstack([past[:, times], np.ones(len(times)), samples.p[used].T])
     if len(times) < 2 * (len(common) + width * len(inputs)):
         return tuple(delays)
-    for i in unknown * min(len(unknown), 2):
+    scanned_with: dict[int, list[int]] = {}
+    for i in unknown * 2:
+        if scanned_with.get(i) == (held := delays[:i] + delays[i + 1 :]):
+            continue
+        scanned_with[i] = held
         others = [inputs[k][:, times - delays[k]] for k in range(len(inputs)) if k != i]
         costs, freedom = _scan(np.vstack([common, *others]), inputs[i], times, y, longest)
         # The best of many delays wins something by chance. A periodic input repeats it a period later.

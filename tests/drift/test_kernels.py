@@ -64,7 +64,7 @@ def test_residuals_and_signatures_are_a_plain_predictors_and_its_differences(siz
 def test_the_cusums_add_their_likelihood_ratios(sizes):
     (_, nu, ny, _), rng = sizes, np.random.default_rng(1)
     faults, state = 2 * (nu + ny), cusums.CusumState.initial(nu, ny)
-    series, units = rng.normal(0.5, 1, (60, ny, padded(faults + 1, 16))), rng.random(faults)
+    series, units = rng.normal(1.5, 1, (60, ny, padded(faults + 1, 16))), rng.random(faults)
     partial, limits, ratios = rng.normal(size=(ny, ny)), rng.uniform(1, 12, len(state.peaks)), np.zeros(60)
     tested = np.zeros((60, ny)), np.zeros(60, np.int64), np.zeros(60)
     cusums.accumulate(series, *tested, units, partial, np.inf, limits, *state, ratios)
