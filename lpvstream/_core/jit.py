@@ -42,6 +42,6 @@ def short_loops(_: Any) -> Any:
 
 @operation
 def variable(_: Any, constant: Any) -> Any:
-    """The constant as a plain value. Numba compiles a kernel again for each constant that another passes it."""
+    """As a plain value: Numba compiles a kernel again for each constant that another passes it."""
     kind = numba.types.unliteral(constant)
     return kind(kind), lambda _, __, ___, arguments: arguments[0]

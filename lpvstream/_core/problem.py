@@ -139,6 +139,9 @@ class Problem:
     ) -> Sums:
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         system, initial, along = run
+        rough = (
+            rough and not samples.signals.self_scheduled
+        )  # their many local optima make any rounding count
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
         arguments = system, free, along, samples.bounds, whitener, self._scaled_weights
