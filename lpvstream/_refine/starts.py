@@ -81,7 +81,7 @@ def grown(fit: Fit) -> list[Fit]:
     def promise(trial: Fit) -> float:
         mask = trial.structure.mask(trial.system)
         mask[:, fit.plant.order] = False  # no output shows yet what drives the new state
-        normal = trial.linearise(np.argwhere(mask), rough=True)
+        normal = trial.linearise(np.argwhere(mask))
         return float(normal.gradient @ damped_step(normal)) if normal else 0.0
 
     radius = np.exp(-1 / (fit.problem.slowest or np.inf))
