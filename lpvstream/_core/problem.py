@@ -139,9 +139,8 @@ class Problem:
     ) -> Sums:
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         system, initial, along = run
-        rough = (
-            rough and not samples.signals.self_scheduled
-        )  # their many local optima make any rounding count
+        # Self-scheduled models, and the linear ones that they start from, end at worse optima with it.
+        rough = rough and system.n_scheduling > 0 and not samples.signals.self_scheduled
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
         arguments = system, free, along, samples.bounds, whitener, self._scaled_weights
