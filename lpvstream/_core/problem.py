@@ -59,6 +59,7 @@ class Problem:
     weights: np.ndarray
     slowest: float | None = None  # a soft limit on frozen time constants, in samples: see `poles`
     everywhere: bool = False  # it holds wherever the scheduling went, and not only where it dwelt
+    bears_rounding: bool = False  # whether a `rough` pass may use single precision
 
     @cached_property
     def count(self) -> float:
@@ -112,7 +113,8 @@ class Problem:
         rough: the rounding errors of single precision will do.
         """
         normal = _normal(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
-        return self.linearise(run, covariance, free) if rough and normal is None else normal
+        again = normal is None and rough and self.bears_rounding
+        return self.linearise(run, covariance, free) if again else normal
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -139,8 +141,6 @@ class Problem:
     ) -> Sums:
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         system, initial, along = run
-        # Self-scheduled models, and the linear ones that they start from, end at worse optima with it.
-        rough = rough and system.n_scheduling > 0 and not samples.signals.self_scheduled
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
         arguments = system, free, along, samples.bounds, whitener, self._scaled_weights
@@ -149,7 +149,7 @@ class Problem:
                 return sums
             if not len(edges) and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
-            return forward_sums(*arguments, edges, rough)
+            return forward_sums(*arguments, edges, rough and self.bears_rounding)
 
     @cached_property
     def _scaled_weights(self) -> np.ndarray:

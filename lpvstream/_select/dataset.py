@@ -98,6 +98,16 @@ class Dataset:
         return bool(np.all(np.abs(scaling.centre[:n]) <= _NEAR_ORIGIN * scaling.scale[:n]))
 
     @property
+    def bears_rounding(self) -> bool:
+        """Whether passes may save time by single precision, which changes the path of a long refinement.
+
+        Not where the scheduling is learned or read from the outputs: such searches build on small
+        differences, and ended at worse models. Those start from a linear model, whose passes are cheap.
+        """
+        signals = self.centred.signals
+        return bool(signals.scheduling) and not (signals.self_scheduled or self.options.learn)
+
+    @property
     def offsets_are_open(self) -> bool:
         return self.keeps_origin and not self.options.offsets
 

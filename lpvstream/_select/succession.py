@@ -116,7 +116,9 @@ def _as_it_is(model: Model, data: Dataset, fresh: int) -> _Current:
     offsets = model.structure.get("offsets", "varying") if data.keeps_origin else "varying"
     problem = Problem(split.samples, model._criterion, split.samples.weights, model.structure.get("slowest"))
     problem = replace(
-        problem, everywhere=bool(problem.measured) and (problem.slowest or np.inf) < policy.FIRST_SLOWEST
+        problem,
+        bears_rounding=data.bears_rounding,
+        everywhere=bool(problem.measured) and (problem.slowest or np.inf) < policy.FIRST_SLOWEST,
     )
     return _Current(
         split, Fit.start(split.training(problem), system, Structure(terms, offsets, model._disturbances))

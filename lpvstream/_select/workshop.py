@@ -52,7 +52,9 @@ class Workshop:
         slowest = policy.FIRST_SLOWEST
         if criterion == "prediction":
             slowest = max(slowest, policy.FORGETS_WITHIN * len(self.data.samples))
-        return Problem(samples, criterion, samples.trusted_weights, slowest)
+        return Problem(
+            samples, criterion, samples.trusted_weights, slowest, bears_rounding=self.data.bears_rounding
+        )
 
     def like(self, problem: Problem, delays: Delays | None = None) -> Problem:
         """`problem` on these samples, and with other dead times if they are given."""

@@ -126,8 +126,11 @@ def test_rough_sums_have_the_errors_of_single_precision(seed, always_rough):
 
 
 def test_rough_sums_that_overflow_are_made_again_in_double_precision(always_rough):
-    _, system, free, samples = next(case for case in map(drawn, range(9)) if case[1].n_scheduling)
-    problem, noise = Problem(samples, "prediction", samples.weights), 1e-50 * np.eye(system.n_outputs)
+    _, system, free, samples = drawn(1)
+    problem, noise = (
+        Problem(samples, "prediction", samples.weights, bears_rounding=True),
+        1e-50 * np.eye(system.n_outputs),
+    )
     run = problem.run(system, np.zeros((samples.n_segments, system.order)))
     exact, rough = (problem.linearise(run, noise, free, rough) for rough in (False, True))
     np.testing.assert_array_equal(rough.information, exact.information)
