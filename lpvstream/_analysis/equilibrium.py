@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._core import System
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.program import _LEAF, _NUMBER, evaluate
 from lpvstream._signals import Expression, Op, Reference, Signals
 

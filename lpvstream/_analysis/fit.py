@@ -1,13 +1,13 @@
 """A system laid over samples: its errors, its cost, and the normal equations there."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._analysis import residuals
 from lpvstream._analysis.stress import failed_runs
 from lpvstream._core import Structure, System
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.poles import frozen_radii, frozen_radius, slowness
 from lpvstream._core.problem import Normal, Problem, Run, cost_of
 

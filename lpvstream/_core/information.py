@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from scipy import linalg
 
 
 def equilibrated(information: np.ndarray, floor: float = 1e-9) -> tuple[np.ndarray, np.ndarray]:
@@ -10,6 +11,16 @@ def equilibrated(information: np.ndarray, floor: float = 1e-9) -> tuple[np.ndarr
     diagonal = information.diagonal().clip(0)
     scale = 1 / np.sqrt(diagonal + floor * diagonal.mean() + 1e-300)
     return information * scale * scale[:, None], scale
+
+
+def inverse(information: np.ndarray) -> np.ndarray:
+    """By Cholesky's factors, in a third of the time, unless rounding has left the matrix indefinite."""
+    factor, failed = linalg.lapack.dpotrf(information.T, clean=False)
+    return (
+        np.linalg.inv(information)
+        if failed
+        else symmetric(linalg.lapack.dpotri(factor, overwrite_c=True)[0].T)
+    )
 
 
 def symmetric(lower: np.ndarray) -> np.ndarray:

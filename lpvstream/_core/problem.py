@@ -6,8 +6,7 @@ With prediction errors e, N V is -2 log likelihood up to a constant. Simulation 
 so there each output counts by itself: the covariance is taken as diagonal.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from lpvstream._core import wide
 from lpvstream._core.information import equilibrated, symmetric
 from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.jit import kernel
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.recursion import by_columns, growth_rate
 from lpvstream._core.run import Trajectory, trajectory
 from lpvstream._core.samples import Samples, effective_count
@@ -23,6 +23,7 @@ from lpvstream._core.sums import NO_EDGES, NO_PARAMETERS, Sums, forward_sums
 from lpvstream._core.system import System
 
 VARIANCE_FLOOR = 1e-14  # of a standardised output: noise-free data leaves the covariance singular
+_LONG = 5000  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,15 @@ class Normal:
     def equilibrated(self) -> tuple[np.ndarray, np.ndarray]:
         """Not to be changed."""
         return equilibrated(self.information)
+
+    def part(self, kept: np.ndarray) -> "Normal":
+        """With the parameters held that `kept` does not mark."""
+        return replace(
+            self,
+            information=self.information[kept][:, kept],
+            gradient=self.gradient[kept],
+            state_slopes=self.state_slopes[..., kept],
+        )
 
 
 class Run(NamedTuple):
@@ -68,6 +78,11 @@ class Problem:
     @property
     def measured(self) -> int:
         return len(self.samples) if self.criterion == "prediction" else 0
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the work on it is mostly in kernels, so that threads can try several fits at once."""
+        return len(self.samples) > _LONG
 
     @property
     def frozen_points(self) -> np.ndarray:

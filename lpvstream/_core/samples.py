@@ -1,11 +1,11 @@
 """Usable samples in segments."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._core import points
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.program import Program, assemble
 from lpvstream._core.scaling import Scaling
 from lpvstream._signals import Signals, lift

@@ -1,12 +1,12 @@
 """Standard units inside, the user's units outside."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.lanes import item, put
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.system import System
 
 

@@ -1,9 +1,10 @@
 """The model's matrices, packed into one array."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+
+from lpvstream._core.lazy import cached_property
 
 PARTS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
 

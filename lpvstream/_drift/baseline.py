@@ -1,12 +1,12 @@
 """What the reference's window says about the healthy plant."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lpvstream._core import Scaling
+from lpvstream._core.lazy import cached_property
 from lpvstream._drift.stored import pack, unpack
 
 NOISE_FLOOR = 1e-8  # of an output's variance, so that noise-free data does not make rounding a fault

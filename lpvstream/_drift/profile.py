@@ -1,13 +1,13 @@
 """What the healthy plant looks like from one sample to the next."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
 from lpvstream._core import Scaling, System
+from lpvstream._core.lazy import cached_property
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.stored import pack, unpack
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lpvstream._core.deadtime import with_delay_lines
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.system import PARTS, System
 from lpvstream._model.readonly import read_only, read_only_array
 from lpvstream._signals import Signals

@@ -1,13 +1,13 @@
 """The time-invariant model at one value of the scheduling."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lpvstream._checks import whole_number
 from lpvstream._core.deadtime import with_delay_lines
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.system import PARTS, System
 from lpvstream._errors import LpvstreamError
 from lpvstream._model import export

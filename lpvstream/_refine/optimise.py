@@ -1,9 +1,14 @@
 """Levenberg-Marquardt on a Problem."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._core import System
+from lpvstream._core.cores import stop_if_unwanted
 from lpvstream._core.problem import Normal
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
@@ -29,6 +34,42 @@ def refine(
     With `tracking` the start is near the optimum, so the first short step is the last.
     first: the normal equations at the start, where they are known.
     """
+    for lower, reach in _steps(fit, most_steps, only, tracking, first):
+        fit = lower
+        if reach > to_beat:
+            break
+    return fit
+
+
+class Descent:
+    """A refinement that can begin before it is known what it has to beat."""
+
+    def __init__(self, start: Fit, most_steps: int) -> None:
+        self.start, self._newest, self._steps = start, start, _steps(start, most_steps)
+        self._passed: list[tuple[float, System, np.ndarray]] = []  # without their runs, which are large
+
+    def until(self, to_beat: Callable[[], float]) -> Fit:
+        """What `refine` gives. It may be asked again, with a higher or a lower cost to beat."""
+        for reach, system, initial in self._passed:
+            if reach > to_beat():
+                is_newest = system is self._newest.system
+                return self._newest if is_newest else replace(self.start, system=system, initial=initial)
+        for fit, reach in self._steps:
+            self._newest = fit
+            self._passed.append((reach, fit.system, fit.initial))
+            if reach > to_beat():
+                break
+        return self._newest
+
+
+def _steps(
+    fit: Fit,
+    most_steps: int,
+    only: np.ndarray | None = None,
+    tracking: bool = False,
+    first: Normal | None = None,
+) -> Iterator[tuple[Fit, float]]:
+    """Each better fit, and the cost that the remaining steps would reach at this pace."""
     mask = fit.structure.mask(fit.system) if only is None else only
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
@@ -36,6 +77,7 @@ def refine(
     enough, damping, stalls = max(deviance / count, _SETTLED_COST), _FIRST_DAMPING, 0
     start, curved = fit, False
     for steps_left in range(most_steps - 1, -1, -1):
+        stop_if_unwanted()
         if (
             normal := first if first and fit is start else fit.linearise(free, damping >= _HIDES_ROUNDING)
         ) is None:
@@ -50,7 +92,7 @@ def refine(
             # A curved valley allows only a narrow range of damping, so once that is found it moves gently.
             damping, curved = max((10 if fit is start else 4) * damping, _FIRST_DAMPING / 10), True
             if not promised >= enough / 100 or damping > _MOST_DAMPING:
-                return fit
+                return
         fit, ratio = trial, gained / max(promised, 1e-300)
         # Where the quadratic model was right, what is left to gain is known without another pass.
         exact = (
@@ -58,14 +100,13 @@ def refine(
             and promised < 0.1
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
-        hopeless = most_steps - steps_left >= 4 and fit.cost - gained * steps_left > to_beat
+        yield fit, fit.cost - gained * steps_left if most_steps - steps_left >= 4 else -np.inf
         stalls = stalls + 1 if gained < enough else 0
         patience = 1 if tracking else _MOST_STALLS
-        if exact or hopeless or stalls == patience:
+        if exact or stalls == patience:
             break
         relief = 0.3 if curved else 0.1
         damping = max(damping * (relief if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), _LEAST_DAMPING)
-    return fit
 
 
 def damped_step(normal: Normal, damping: float = _FIRST_DAMPING) -> np.ndarray:

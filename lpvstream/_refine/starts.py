@@ -1,5 +1,6 @@
 """Systems to start refinement from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -64,30 +65,36 @@ def tamed(fit: Fit) -> Fit:
     return min(trials, key=lambda trial: trial.cost)
 
 
-def with_new_state(fit: Fit, pole: float = 0.0) -> Fit:
-    """The same responses with one more plant state, which the inputs drive and no output shows yet."""
-    n = fit.plant.order
-    system = fit.system.padded(1, at=n)
-    drive = np.random.default_rng(n).normal(size=system.theta.shape[2]) * fit.structure.mask(system)[0, n]
-    system.theta[0, n, system.order :] = drive[system.order :] * np.sqrt(1 - pole**2)
-    system["state_offset"][0, n] = 0
-    system["A"][0, n, n] = pole
-    return replace(fit, system=system, initial=np.insert(fit.initial, n, 0.0, axis=1))
+def with_new_states(fit: Fit, poles: Sequence[float]) -> Fit:
+    """The same responses with more plant states, which the inputs drive and no output shows yet."""
+    n, count = fit.plant.order, len(poles)
+    system = fit.system.padded(count, at=n)
+    drive = np.random.default_rng(n).normal(size=fit.system.theta.shape[2] + 1)[fit.system.order + 1 :]
+    drive *= fit.structure.mask(system)[0, n, system.order :]
+    for state, pole in enumerate(poles, n):
+        system.theta[0, state, system.order :] = drive * np.sqrt(1 - pole**2)
+        system["state_offset"][0, state], system["A"][0, state, state] = 0, pole
+    return replace(fit, system=system, initial=np.insert(fit.initial, [n] * count, 0.0, axis=1))
 
 
 def grown(fit: Fit) -> list[Fit]:
-    """With a new state at each of a few poles, the one from which a step promises most first."""
+    """With a new state at each of a few poles, the one from which a step promises most first.
 
-    def promise(trial: Fit) -> float:
-        mask = trial.structure.mask(trial.system)
-        mask[:, fit.plant.order] = False  # no output shows yet what drives the new state
-        normal = trial.linearise(np.argwhere(mask))
-        return float(normal.gradient @ damped_step(normal)) if normal else 0.0
+    The new states do not act on one another, so one pass with all of them gives each one's normal equations.
+    """
+    radius, n = np.exp(-1 / (fit.problem.slowest or np.inf)), fit.plant.order
+    poles = [pole for pole in _NEW_POLES if pole < radius]
+    joint = with_new_states(fit, poles)
+    mask = joint.structure.mask(joint.system)
+    mask[:, n : n + len(poles)] = False  # no output shows yet what drives them
+    free = np.argwhere(mask)
+    normal, state = joint.linearise(free), free[:, 2] - n
 
-    radius = np.exp(-1 / (fit.problem.slowest or np.inf))
-    return sorted(
-        (with_new_state(fit, pole) for pole in _NEW_POLES if pole < radius), key=promise, reverse=True
-    )
+    def promise(pole: float) -> float:
+        own = normal and normal.part((state < 0) | (state >= len(poles)) | (state == poles.index(pole)))
+        return float(own.gradient @ damped_step(own)) if own else 0.0
+
+    return [with_new_states(fit, [pole]) for pole in sorted(poles, key=promise, reverse=True)]
 
 
 def reduced(fit: Fit) -> Fit:

@@ -1,7 +1,6 @@
 """A model in the making: fitted once without the held-out samples, and once with them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Structure, System
 from lpvstream._core.information import mean_and_covariance
+from lpvstream._core.lazy import cached_property
 from lpvstream._refine.disturbances import tidied
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, start_on

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.outliers import outliers
 from lpvstream._analysis.screen import FAR_OUT, is_interpolated, screen
 from lpvstream._core import Samples, Scaling, Structure, System
+from lpvstream._core.lazy import cached_property
 from lpvstream._errors import DataError
 from lpvstream._options import Options
 from lpvstream._select import diagnoses

@@ -5,11 +5,14 @@ copies of this input from d + 1 samples ago. The outputs' past whitens whatever 
 the shortest delay that the best one does not clearly beat, and the search then moves it by likelihood.
 """
 
+import functools
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from lpvstream._core import Samples
+from lpvstream._core.cores import on_all_cores
 from lpvstream._options import LONGEST_DELAY
 from lpvstream._select import judge
 from lpvstream._select.correlation import averages
@@ -44,12 +47,17 @@ def guess_delays(centred: Samples, given: list[int | None]) -> tuple[int, ...]:
     if len(times) < 2 * (len(common) + width * len(inputs)):
         return tuple(delays)
     scanned_with: dict[int, list[int]] = {}
+    scanner = functools.lru_cache(1)(
+        lambda *delays: _Scanner(
+            common, [u[:, times - d] for u, d in zip(inputs, delays, strict=True)], times, y, past.shape[1]
+        )
+    )
     for i in unknown * 2:
         if scanned_with.get(i) == (held := delays[:i] + delays[i + 1 :]):
             continue
         scanned_with[i] = held
-        others = [inputs[k][:, times - delays[k]] for k in range(len(inputs)) if k != i]
-        costs, freedom = _scan(np.vstack([common, *others]), inputs[i], times, y, longest)
+        costs = scanner(*delays).costs(i, inputs[i], longest)
+        freedom = len(times) - len(common) - width * (len(inputs) - 1)
         # The best of many delays wins something by chance. A periodic input repeats it a period later.
         tie = judge.price(width * y.shape[1] + np.log(longest)) / freedom
         first = int(np.argmax(costs < costs.min() + tie / 2))
@@ -66,26 +74,45 @@ def _filtered(values: np.ndarray, bounds: np.ndarray, reach: int) -> np.ndarray:
     return np.vstack([lags, averages(padded[None], np.exp(-1 / _TIME_CONSTANTS))])
 
 
-def _scan(
-    base: np.ndarray, features: np.ndarray, times: np.ndarray, y: np.ndarray, longest: int
-) -> tuple[np.ndarray, int]:
-    """The log of the residual variance, summed over the outputs, for each delay up to `longest`."""
-    Q = linalg.qr(base.T, mode="economic", check_finite=False)[0]
-    errors = y - Q @ (Q.T @ y)
-    length, width = fft.next_fast_len(features.shape[1]), len(features)
+class _Scanner:
+    """A regression of y on the rows of `common` and of all `inputs`, of which any one can be taken out.
 
-    def correlate(late: np.ndarray, early: np.ndarray) -> np.ndarray:
-        """sum_t late[j, t] early[i, times[t] - d], as (d, i, j)."""
-        placed = np.zeros((len(late), length))
-        placed[:, times] = late
-        spectra = fft.rfft(placed)
-        sums = [fft.irfft(spectra * row, length)[:, : longest + 1] for row in fft.rfft(early, length).conj()]
-        return np.transpose(sums, (2, 0, 1))
+    times: the places of the samples among `padded` ones.
+    """
 
-    products = (features[:, None] * features).reshape(width**2, -1)
-    gram = correlate(np.ones((1, len(times))), products).reshape(-1, width, width)
-    known, pull = np.split(correlate(np.vstack([Q.T, errors.T]), features), [Q.shape[1]], axis=2)
-    gram = gram - known @ known.transpose(0, 2, 1) + 1e-9 * len(times) * np.eye(width)
-    squares = np.sum(errors**2, axis=0)
-    left = squares - np.sum(pull * np.linalg.solve(gram, pull), axis=1)
-    return np.log(np.maximum(left, 1e-9 * squares + 1e-12 * len(times))).sum(axis=1), len(times) - len(base)
+    def __init__(
+        self, common: np.ndarray, inputs: list[np.ndarray], times: np.ndarray, y: np.ndarray, padded: int
+    ) -> None:
+        Q, R = linalg.qr(np.vstack([common, *inputs]).T, mode="economic", check_finite=False)
+        self._times, self._length, self._own = times, fft.next_fast_len(padded), slice(len(common), len(R))
+        self._R, self._explained = R[self._own, self._own], Q.T @ y
+        errors = y - Q @ self._explained
+        self._squares, self._spectra = np.sum(errors**2, axis=0), self._spectra_of(np.vstack([Q.T, errors.T]))
+
+    def costs(self, position: int, features: np.ndarray, longest: int) -> np.ndarray:
+        """The log of the residual variance, summed over the outputs, for each delay of that input."""
+        width, count = len(features), len(self._times)
+        others = np.delete(self._R, slice(position * width, (position + 1) * width), axis=1)
+        freed = np.linalg.qr(others, "complete")[0][:, -width:]  # the directions that only this input had
+        products = (features[:, None] * features).reshape(width**2, -1)
+        gram = self._correlate(self._spectra_of(np.ones((1, count))), products, longest)
+        known, pull = np.split(self._correlate(self._spectra, features, longest), [self._own.stop], axis=2)
+        shared, lost = known[..., self._own] @ freed, freed.T @ self._explained[self._own]
+        gram = gram.reshape(-1, width, width) - known @ known.mT + shared @ shared.mT
+        pull, squares = pull + shared @ lost, self._squares + np.sum(lost**2, axis=0)
+        left = squares - np.sum(pull * np.linalg.solve(gram + 1e-9 * count * np.eye(width), pull), axis=1)
+        return np.log(np.maximum(left, 1e-9 * squares + 1e-12 * count)).sum(axis=1)
+
+    def _spectra_of(self, late: np.ndarray) -> np.ndarray:
+        placed = np.zeros((len(late), self._length))
+        placed[:, self._times] = late
+        return fft.rfft(placed)
+
+    def _correlate(self, late: np.ndarray, early: np.ndarray, longest: int) -> np.ndarray:
+        """sum_t late[j, t] early[i, times[t] - d], as (d, i, j). `late` is given by its spectra."""
+
+        def with_all(row: np.ndarray) -> np.ndarray:
+            return fft.irfft(late * row, self._length)[:, : longest + 1].T.copy()
+
+        rows = list(fft.rfft(early, self._length).conj())
+        return np.stack(on_all_cores(with_all, rows, len(late) > len(rows)), axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.residuals import correlation_time
 from lpvstream._core import Structure, System
+from lpvstream._core.cores import on_all_cores
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.problem import VARIANCE_FLOOR, Problem
 from lpvstream._refine import disturbances
@@ -46,14 +48,15 @@ def more_states(shop: Workshop, fit: Fit) -> Iterator[Fit]:
             yield last
 
 
-def _larger_starts(shop: Workshop, fit: Fit) -> Iterator[Fit]:
-    for pair in zip_longest(grown(fit)[:3], _estimates(shop, fit, fit.plant.order + 1)[:2]):
-        yield from filter(None, pair)
+def _larger_starts(shop: Workshop, fit: Fit) -> list[Fit]:
+    pairs = zip_longest(grown(fit)[:3], _estimates(shop, fit, fit.plant.order + 1)[:2])
+    return [start for pair in pairs for start in pair if start]
 
 
 def _estimates(shop: Workshop, fit: Fit, order: int) -> list[Fit]:
     systems = shop.starts(order, fit.problem.samples.delays)
-    return sorted((with_plant(fit, system) for system in systems), key=lambda start: start.cost)
+    starts = on_all_cores(partial(with_plant, fit), systems, fit.problem.is_long)
+    return sorted(starts, key=lambda start: start.cost)
 
 
 def fewer_states(shop: Workshop, fit: Fit) -> Iterator[Fit]:

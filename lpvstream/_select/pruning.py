@@ -7,7 +7,7 @@ import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Structure, System
-from lpvstream._core.information import equilibrated
+from lpvstream._core.information import equilibrated, inverse
 from lpvstream._options import MATRICES
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import running, with_least_offsets
@@ -58,7 +58,7 @@ def _elimination(fit: Fit, offsets_are_open: bool, inflation: float) -> list[_St
         while candidates := list(_smaller(structure, offsets_are_open, single_terms)):
             active = structure.mask(system)
             kept = active[mask]
-            covariance = np.linalg.inv(information[kept][:, kept])
+            covariance = inverse(information[kept][:, kept])
             values = estimate[kept] + covariance @ (information[kept][:, ~kept] @ estimate[~kept])
             tests = []
             for smaller in candidates:

@@ -1,12 +1,13 @@
 """The one search: from a subspace estimate, by moves that the judge accepts, to a fit that none improves."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._core.cores import ahead
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, running, start_on
 from lpvstream._select import feedback, judge, moves, policy
@@ -22,18 +23,25 @@ _BRINK = 0.98  # a predictor's growth per sample
 
 def climb(shop: Workshop, fit: Fit, progress: Progress, using: Sequence[moves.Move] = moves.MOVES) -> Fit:
     """Takes the moves in turn, each for as long as it wins, until a whole round changes nothing."""
-    criterion, idle, turn = shop.data.options.order_criterion, 0, 0
-    seen = {_outline(fit): fit.cost}
-    while idle < len(using) and len(seen) < _MOST_MOVES:
+    seen, turns = {_outline(fit): fit.cost}, list(using)
+    while len(seen) < _MOST_MOVES:
         progress(f"Refining order {fit.plant.order} on {fit.problem.criterion} error")
-        for neighbour in map(_safe, using[turn % len(using)](shop, fit)):
-            new = neighbour.cost < seen.get(_outline(neighbour), np.inf) - policy.LEAST_GAIN
-            if new and judge.prefers(neighbour, fit, criterion=criterion):
-                fit, idle, seen[_outline(neighbour)] = neighbour, 0, neighbour.cost
-                break
-        else:
-            idle, turn = idle + 1, turn + 1
+        winner_of = functools.partial(_winner, shop, fit, dict(seen))
+        with ahead(winner_of, turns, fit.problem.is_long) as winners:
+            turn, winner = next(((k, won) for k, won in enumerate(winners) if won), (0, None))
+        if winner is None:
+            break
+        fit, turns, seen[_outline(winner)] = winner, turns[turn:] + turns[:turn], winner.cost
     return fit
+
+
+def _winner(shop: Workshop, fit: Fit, seen: dict[tuple[object, ...], float], move: moves.Move) -> Fit | None:
+    """seen: the cost at which the climb has already been at each outline."""
+    for neighbour in map(_safe, move(shop, fit)):
+        new = neighbour.cost < seen.get(_outline(neighbour), np.inf) - policy.LEAST_GAIN
+        if new and judge.prefers(neighbour, fit, criterion=shop.data.options.order_criterion):
+            return neighbour
+    return None
 
 
 def _outline(fit: Fit) -> tuple[object, ...]:
@@ -173,13 +181,11 @@ def free_runner(shop: Workshop, predictor: Fit, progress: Progress) -> Fit:
     return climb(shop, best, progress, [moves.other_delays])
 
 
-def _simulation_starts(shop: Workshop, known: Fit) -> Iterator[Fit]:
+def _simulation_starts(shop: Workshop, known: Fit) -> list[Fit]:
     delays, order = known.problem.samples.delays, shop.data.options.order or 1
     problem = shop.problem("simulation", delays)
     systems = shop.starts(order, delays) + [known.system] * (known.system.order == order)
-    return iter(
-        sorted((start_on(problem, s, shop.data.structure) for s in systems), key=lambda fit: fit.cost)
-    )
+    return sorted((start_on(problem, s, shop.data.structure) for s in systems), key=lambda fit: fit.cost)
 
 
 def _better(new: Fit, old: Fit) -> Fit:

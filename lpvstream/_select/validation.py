@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure
 from lpvstream._core.kalman import kalman_gain
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.problem import Normal, Problem
 from lpvstream._refine.optimise import refine
 

@@ -1,6 +1,6 @@
 """What the search makes its candidates from: the problems on one set of samples, and subspace starts."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from lpvstream._analysis.faults import as_fitted
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, System
+from lpvstream._core.cores import ahead
 from lpvstream._core.problem import Problem
-from lpvstream._refine.optimise import refine
+from lpvstream._refine.optimise import Descent
 from lpvstream._select import judge, policy
 from lpvstream._select.dataset import Dataset
 from lpvstream._subspace.design import Design
@@ -44,7 +45,9 @@ class Workshop:
 
     def samples(self, delays: Delays) -> Samples:
         if delays not in self._samples:
-            self._samples[delays] = self._part(self.data.samples, delays)
+            self._samples.setdefault(
+                delays, self._part(self.data.samples, delays)
+            )  # of two threads, the first
         return self._samples[delays]
 
     def problem(self, criterion: str, delays: Delays) -> Problem:
@@ -88,20 +91,26 @@ class Workshop:
         )
 
 
-def best_of(starts: Iterable[Fit], rival: Fit | None = None) -> Fit | None:
+def best_of(starts: Sequence[Fit], rival: Fit | None = None) -> Fit | None:
     """Refines the starts in turn, until two end alike. Those that cannot beat `rival` are given up early."""
-    best = None
-    for start in starts:
-        goal = judge.cost_to_beat(start, rival) if rival else np.inf
-        fit = refine(start, STEPS, to_beat=min(goal, best.cost + policy.FAR_APART) if best else goal)
-        if best is None:
-            best = fit
-            continue
-        alike = (
-            abs(fit.cost - best.cost) < policy.FAR_APART * fit.system.n_outputs
-            and fit.diverges == best.diverges
-        )
-        best = fit if judge.prefers(fit, best, margin=0) else best
-        if alike:
-            break
+    best: Fit | None = None
+
+    def refined(descent: Descent) -> Fit:
+        goal = judge.cost_to_beat(descent.start, rival) if rival else np.inf
+        return descent.until(lambda: min(goal, best.cost + policy.FAR_APART) if best else goal)
+
+    descents = [Descent(start, STEPS) for start in starts]
+    with ahead(refined, descents, any(start.problem.is_long for start in starts)) as begun:
+        for descent, _ in zip(descents, begun, strict=True):
+            fit = refined(descent)  # again, since one that was begun ahead did not know the best before it
+            if best is None:
+                best = fit
+                continue
+            alike = (
+                abs(fit.cost - best.cost) < policy.FAR_APART * fit.system.n_outputs
+                and fit.diverges == best.diverges
+            )
+            best = fit if judge.prefers(fit, best, margin=0) else best
+            if alike:
+                break
     return best

@@ -1,11 +1,11 @@
 """The regression matrix Phi of a set of samples, and its Gram matrix."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lpvstream._core import Samples
+from lpvstream._core.lazy import cached_property
 from lpvstream._core.samples import effective_count
 from lpvstream._subspace import kernels
 from lpvstream._subspace.table import Table

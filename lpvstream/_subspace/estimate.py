@@ -1,11 +1,11 @@
 """The subspace stages in a row: from samples to a system of any order."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from lpvstream._analysis.residuals import follows_inputs
 from lpvstream._core import Samples, Structure, System
+from lpvstream._core.lazy import cached_property
 from lpvstream._options import OPEN_LOOP_METHODS, Options
 from lpvstream._subspace.design import Design
 from lpvstream._subspace.layouts import (

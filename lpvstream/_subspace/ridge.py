@@ -7,12 +7,12 @@ form with Phi diag(variance) Phi' (N, N). They agree, so the smaller is used.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from lpvstream._core.lazy import cached_property
 from lpvstream._subspace.design import Design
 from lpvstream._subspace.words import Alphabet
 

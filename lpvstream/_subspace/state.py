@@ -6,11 +6,11 @@ C_0 A_1 that the paper's starred observability matrix misses. Each method takes 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lpvstream._core.lazy import cached_property
 from lpvstream._subspace.predictor import Predictor
 from lpvstream._subspace.ridge import Ridge
 

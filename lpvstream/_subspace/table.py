@@ -8,12 +8,12 @@ longest delays come first, so the entries of any one shift are the first so many
 
 import functools
 import itertools
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from lpvstream._core.lazy import cached_property
 from lpvstream._subspace.words import Layout, Word, shifted
 
 

@@ -8,7 +8,8 @@ The word of the sub-Markov parameter C_i A_j B_k is psi_t[i] psi_(t-1)[j] psi_(t
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+
+from lpvstream._core.lazy import cached_property
 
 Factor = tuple[int, int]  # (lag, column)
 Word = tuple[Factor, ...]  # sorted; () is the constant 1

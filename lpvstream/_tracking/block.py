@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
-from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
+
+from lpvstream._core.lazy import cached_property
 
 _PICKS = (np.arange(32) * 0.6180339887) % 1  # in step with no period
 
