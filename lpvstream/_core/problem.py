@@ -81,7 +81,7 @@ class Problem:
 
     @property
     def is_long(self) -> bool:
-        """Whether the work on it is mostly in kernels, so that threads can try several fits at once."""
+        """Whether the work on it is mostly in kernels, so that threads and single precision can pay."""
         return len(self.samples) > _LONG
 
     @property
@@ -127,9 +127,7 @@ class Problem:
 
         rough: the rounding errors of single precision will do.
         """
-        normal = _normal(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
-        again = normal is None and rough and self.bears_rounding
-        return self.linearise(run, covariance, free) if again else normal
+        return _normal(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -164,7 +162,11 @@ class Problem:
                 return sums
             if not len(edges) and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
-            return forward_sums(*arguments, edges, rough and self.bears_rounding)
+            if rough and self.bears_rounding and self.is_long:
+                sums = forward_sums(*arguments, edges, rough=True)
+                if np.isfinite(sums.gram.diagonal()).all() and np.isfinite(sums.own).all():
+                    return sums
+            return forward_sums(*arguments, edges)
 
     @cached_property
     def _scaled_weights(self) -> np.ndarray:

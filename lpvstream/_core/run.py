@@ -57,8 +57,7 @@ def trajectory(
 def errors_of(outputs: np.ndarray, samples: Samples) -> np.ndarray:
     """y - yhat, in place of yhat. Zero where y is not trusted."""
     np.subtract(samples.packed_y, outputs, out=outputs)
-    if samples.trusted is not None:
-        outputs[samples.distrusted] = 0
+    outputs[samples.distrusted] = 0
     return outputs
 
 

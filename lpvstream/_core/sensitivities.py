@@ -58,7 +58,7 @@ class Sensitivities:
     def __init__(
         self, system: System, free: np.ndarray, extra: int, longest_delay: int = 0, rough: bool = False
     ) -> None:
-        """rough: compute in single precision, at twice the speed. Sums are still added up in double."""
+        """rough: in single precision, which is about 1.5 times as fast. Sums are still added up in double."""
         (n_basis, height, breadth), n, ny = system.theta.shape, system.order, system.n_outputs
         self._dtype: type = np.float32 if rough else np.float64
         strip, run = STRIP << rough, _RUN << rough

@@ -15,7 +15,7 @@ from lpvstream._core.system import System
 NO_PARAMETERS, NO_EDGES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
 
 _PART_WORK, _MOST_PARTS = 2e8, 4  # operations, which take about five milliseconds
-_ROUGH_WORK, _ROUGH_SAMPLES = 1e7, 5000  # a smaller pass gains little, and other rounding can tip a search
+_ROUGH_WORK = 1e7  # a smaller pass gains little, and other rounding can tip a search
 _FORGETTING_CHUNK = 512
 _FORGOTTEN = 1e-12  # with only initial states to find, a segment ends where they no longer matter
 
@@ -45,7 +45,7 @@ def forward_sums(
     """
     P, samples = len(free), len(weights)
     work = samples * P * (P * system.n_outputs + 8 * system.order * system.theta.shape[1])
-    rough = rough and work > _ROUGH_WORK and samples > _ROUGH_SAMPLES
+    rough = rough and work > _ROUGH_WORK
     summed = functools.partial(_summed, system, free, run, whitener, np.sqrt(weights), edges, rough)
     work //= 1 + rough
     if work < 2 * _PART_WORK or samples < _MOST_PARTS or len(edges) or run.leaves is not None:

@@ -55,17 +55,15 @@ class Thresholds:
     def pending(self) -> int:
         return int(self._pending[0, 0, 0])
 
-    def textbook(self, freedom: float) -> np.ndarray:
-        """Each test's chi-square threshold, given the first one's degrees of freedom."""
-        thresholds = self._textbook.copy()
-        thresholds[0] = chdtri(freedom, self._risks[0])
+    def textbook(self, freedom: float | np.ndarray) -> np.ndarray:
+        """Each test's chi-square threshold, (..., tests), given the first one's degrees of freedom."""
+        thresholds = np.empty((*np.shape(freedom), len(self._risks)))
+        thresholds[:], thresholds[..., 0] = self._textbook, chdtri(freedom, self._risks[0])
         return thresholds
 
     def largest_ratio(self, statistics: np.ndarray, freedoms: np.ndarray) -> float:
         """Of any test to its threshold. freedoms: (horizons,)."""
-        ratios = statistics / self.inflation
-        ratios[:, 0] /= chdtri(freedoms, self._risks[0])
-        ratios[:, 1:] /= self._textbook[1:]
+        ratios = statistics / self.inflation / self.textbook(freedoms)
         return ratios.item(ratios.argmax())
 
     def inflation_at(self, blocks: int) -> np.ndarray:

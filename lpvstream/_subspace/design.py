@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpvstream._core import Samples
+from lpvstream._core.information import symmetric
 from lpvstream._core.lazy import cached_property
 from lpvstream._core.samples import effective_count
 from lpvstream._subspace import kernels
@@ -37,6 +38,7 @@ def complete_gram(
         ends.append(total)
     gram, last = ends
     gram[:m], gram[:, :m] = strip, strip.T
+    gram[:m, :m] = symmetric(strip[:, :m])
     earlier = starts[table.shifts[m:] - 1] + table.anchor[m:]
     for shift in range(1, len(starts) - 1):
         rows, above = slice(starts[shift], starts[shift + 1]), starts[shift - 1]

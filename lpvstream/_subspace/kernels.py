@@ -6,17 +6,20 @@
 import numpy as np
 
 from lpvstream._core.blas import add_product
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.lanes import add_times, full, item, load, put, store, total_of
 from lpvstream._subspace.table import Plan
 
-_CHUNK = 256
+_CHUNK, _LANES = 256, 4  # samples
 _MOST_VALUES = 1 << 22
 
 
 @kernel
 def _workspace(plan: Plan, n_columns: int) -> tuple[int, np.ndarray, np.ndarray]:
-    chunk = max(8, min(_CHUNK, _MOST_VALUES // len(plan.anchors)))
-    return chunk, np.empty((n_columns, chunk + plan.depth)), np.empty((len(plan.anchors), chunk + plan.depth))
+    """Both arrays have room for whole tiles of `_add_inner_products`."""
+    chunk = max(8, min(_CHUNK, _MOST_VALUES // len(plan.anchors) // _LANES * _LANES))
+    length = (chunk + plan.depth) // _LANES * _LANES + 2 * _LANES
+    return chunk, np.empty((n_columns, length)), np.zeros((len(plan.anchors) + 3, length))
 
 
 @kernel
@@ -49,10 +52,11 @@ def add_strip(
     """strip (anchors, entries) += sum_t forgetting^(newest - t) anchors_t phi_t'.
 
     These are the Gram matrix's rows for the undelayed regressors. `complete_gram` derives the others.
+    Of the anchors' own square, only the lower triangle holds.
     """
     chunk, columns, values = _workspace(plan, source.shape[1])
-    m, stride, depth = len(values), values.shape[1], plan.depth
-    weighted = values if forgetting == 1 else np.empty_like(values)
+    m, depth = len(plan.anchors), plan.depth
+    weighted = values if forgetting == 1 else np.zeros(values.shape)
     for k in range(len(runs)):
         for start in range(runs[k, 0], runs[k, 1], chunk):
             count = min(chunk, runs[k, 1] - start)
@@ -62,12 +66,45 @@ def add_strip(
                     weight = forgetting ** float(newest - start - i)
                     for a in range(m):
                         weighted[a, depth + i] = weight * values[a, depth + i]
-            for shift in range(len(plan.starts) - 1):
-                first, width = plan.starts[shift], plan.starts[shift + 1] - plan.starts[shift]
-                add_product(
-                    False, True, m, width, count,
-                    weighted, depth, stride, values, depth - shift, stride, strip, first, strip.shape[1],
-                )  # fmt: skip
+            _add_inner_products(weighted, values, plan.starts, depth, count, strip)
+
+
+@kernel
+def _add_inner_products(
+    left: np.ndarray, right: np.ndarray, starts: np.ndarray, depth: int, count: int, strip: np.ndarray
+) -> None:
+    """strip[a, starts[s] + b] += sum_(i < count) left[a, depth + i] right[b, depth + i - s].
+
+    In tiles of four by three. BLAS packs both operands again for each s, which adds half to a small strip.
+    """
+    short_loops()
+    (m, entries), stride, zero, tile = strip.shape, left.shape[1], full(0.0, _LANES, left), np.empty((4, 3))
+    for a in range(m):
+        store(left, a * stride + depth + count, zero)
+    for a in range(0, m, 4):
+        for shift in range(len(starts) - 1):
+            first, width = starts[shift], starts[shift + 1] - starts[shift]
+            for b in range(0, width if shift else min(width, a + 4), 3):
+                s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = zero
+                for at in range(a * stride + depth, a * stride + depth + count, _LANES):
+                    place = at + (b - a) * stride - shift
+                    r0, r1 = load(right, place, _LANES), load(right, place + stride, _LANES)
+                    r2, row = load(right, place + 2 * stride, _LANES), load(left, at, _LANES)
+                    s00, s01, s02 = add_times(s00, row, r0), add_times(s01, row, r1), add_times(s02, row, r2)
+                    row = load(left, at + stride, _LANES)
+                    s10, s11, s12 = add_times(s10, row, r0), add_times(s11, row, r1), add_times(s12, row, r2)
+                    row = load(left, at + 2 * stride, _LANES)
+                    s20, s21, s22 = add_times(s20, row, r0), add_times(s21, row, r1), add_times(s22, row, r2)
+                    row = load(left, at + 3 * stride, _LANES)
+                    s30, s31, s32 = add_times(s30, row, r0), add_times(s31, row, r1), add_times(s32, row, r2)
+                tile[0, 0], tile[0, 1], tile[0, 2] = total_of(s00), total_of(s01), total_of(s02)
+                tile[1, 0], tile[1, 1], tile[1, 2] = total_of(s10), total_of(s11), total_of(s12)
+                tile[2, 0], tile[2, 1], tile[2, 2] = total_of(s20), total_of(s21), total_of(s22)
+                tile[3, 0], tile[3, 1], tile[3, 2] = total_of(s30), total_of(s31), total_of(s32)
+                for i in range(min(4, m - a)):
+                    for j in range(min(3, width - b)):
+                        place = (a + i) * entries + first + b + j
+                        put(strip, place, item(strip, place) + item(tile, 3 * i + j))
 
 
 @kernel

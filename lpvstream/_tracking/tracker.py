@@ -89,7 +89,8 @@ class Tracker:
         """hurried: others wait for the processor, so work that only routine asks for is done less often."""
         window, contents = self.window, self.window.preview()
         frozen, held = window.freeze(contents), contents.held
-        review_every = self._capacity if hurried else self._capacity // 2
+        review_share = 1.0 if hurried else 0.5
+        review_every = int(review_share * self._capacity)
         check_structure = contents.taught // review_every > self._job.taught // review_every
         self._job, self._job_tick = Mark(contents.taught, len(frozen.ticks)), window.tick
         self._overtaken = False
@@ -108,7 +109,7 @@ class Tracker:
                 self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
             ),
             check_structure=check_structure,
-            review_share=1.0 if hurried else 0.5,
+            review_share=review_share,
             standing=self._standing,
             refusal=None if is_new else gate.nothing_new(contents, self._signals, self.model is not None),
         )
