@@ -19,7 +19,6 @@ from lpvstream._subspace.estimate import Subspace, find_subspaces
 HIGHEST_ORDER = 20
 STEPS = 30
 MOST_PARAMETERS = 250  # without noise every state and function gains, and a search must end
-MOST_CLIMBED, MOST_SEARCHED = 16_000, 40_000  # samples; the chosen model is then refined on all
 
 Delays = tuple[int, ...]
 
