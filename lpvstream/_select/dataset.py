@@ -98,11 +98,11 @@ class Dataset:
         return bool(np.all(np.abs(scaling.centre[:n]) <= _NEAR_ORIGIN * scaling.scale[:n]))
 
     @property
-    def bears_rounding(self) -> bool:
-        """Whether passes may save time by single precision, which changes the path of a long refinement.
+    def bears_shortcuts(self) -> bool:
+        """Whether a search may save time by single precision, and by free runs on part of the samples.
 
-        Not where the scheduling is learned or read from the outputs: such searches build on small
-        differences, and ended at worse models. Those start from a linear model, whose passes are cheap.
+        Both change its path. So not where the scheduling is learned or read from the outputs: such searches
+        build on small differences, and ended at worse models. They start from a linear one, which is cheap.
         """
         signals = self.centred.signals
         return bool(signals.scheduling) and not (signals.self_scheduled or self.options.learn)

@@ -16,7 +16,7 @@ from lpvstream._select.dataset import Dataset
 from lpvstream._select.feedback import controller_is_instant, may_bias
 from lpvstream._select.report import as_model
 from lpvstream._select.validation import Split
-from lpvstream._select.workshop import MOST_PARAMETERS, STEPS, Workshop
+from lpvstream._select.workshop import MOST_CLIMBED, MOST_PARAMETERS, MOST_SEARCHED, STEPS, Workshop
 from lpvstream._subspace.design import Design
 from lpvstream._subspace.estimate import Estimate, Subspace
 from lpvstream._subspace.predictor import predictor_with
@@ -24,7 +24,6 @@ from lpvstream._subspace.predictor import predictor_with
 _INSTANT_CONTROLLER = (
     "A controller seems to act within the sample, so D is held at zero. If not, set feedthrough."
 )
-_MOST_CLIMBED, _MOST_SEARCHED = 16_000, 40_000  # samples; the chosen model is then refined on all
 
 
 def fit_model(data: Dataset, sample_time: float, progress: search.Progress) -> Model:
@@ -43,14 +42,14 @@ def found(
         progress("Estimating the predictor")
         return _unrefined(Workshop(data, len(data.samples), streamed), fresh)
 
-    given, shop = data, Workshop(data, _MOST_CLIMBED, streamed)
+    given, shop = data, Workshop(data, MOST_CLIMBED, streamed)
     fit = search.best_predictor(shop, progress)
     whole = carried_over(fit, shop.on(len(data.samples)).like(fit.problem))
     if (cleaned := data.without_outliers(whole)) is not data:
         # To such a model the setpoint's moves are outliers, and without them nothing gives it away.
         if _learned_the_controller(data, fit) and not doubts.is_nonlinear(fit):
             return found(_without_feedthrough(given), fresh, None, progress)
-        data, shop = cleaned, Workshop(cleaned, _MOST_CLIMBED)
+        data, shop = cleaned, Workshop(cleaned, MOST_CLIMBED)
         before, fit = fit, refine(carried_over(fit, shop.like(fit.problem)), STEPS)
         if fit.cost < before.cost - policy.FAR_APART:
             fit = search.best_predictor(shop, progress, fit)
@@ -63,7 +62,7 @@ def found(
                 warnings=[*data.warnings, doubts.early_scheduling(fit, early[0])],
                 misplaced_scheduling=True,
             )
-    shop = shop.on(_MOST_SEARCHED)
+    shop = shop.on(MOST_SEARCHED)
     fit = search.simplified(shop, carried_over(fit, shop.like(fit.problem)), progress)
 
     nonlinear = not data.interpolated and doubts.is_nonlinear(fit)
@@ -75,7 +74,7 @@ def found(
     elif data.options.refine != "prediction":
         fit = search.best_simulator(shop, fit, nonlinear, progress)
     estimate = best_estimate(shop.data, problem, subspaces, fit.plant.order)[0]
-    shop = Workshop(data, _MOST_SEARCHED, warm=True) if data.given else shop
+    shop = Workshop(data, MOST_SEARCHED, warm=True) if data.given else shop
     progress("Refining the chosen model")
     delays = fit.problem.samples.delays
     split = Split(shop.on(len(data.samples)).samples(delays), fresh)
@@ -108,7 +107,7 @@ def _learned(
         data, fit = learning.learn(shop.data, search.free_runner(shop, predictor, progress), progress)
     if fit is None or (options.refine is True and not shop.data.interpolated and may_bias(fit, predictor)):
         data, fit = learning.learn(shop.data, predictor, progress)
-    shop = Workshop(data, _MOST_SEARCHED, warm=True)
+    shop = Workshop(data, MOST_SEARCHED, warm=True)
     fit = carried_over(fit, shop.like(fit.problem))
     by_choice = not fit.problem.measured and options.refine is True
     if by_choice and not data.samples.signals.self_scheduled and fit.n_parameters < MOST_PARAMETERS / 2:

@@ -13,7 +13,7 @@ from lpvstream._refine.starts import carried_over, running, start_on
 from lpvstream._select import feedback, judge, moves, policy
 from lpvstream._select.deadtime import guess_delays
 from lpvstream._select.pruning import prune
-from lpvstream._select.workshop import HIGHEST_ORDER, STEPS, Delays, Workshop, best_of
+from lpvstream._select.workshop import HIGHEST_ORDER, MOST_CLIMBED, STEPS, Delays, Workshop, best_of
 
 Progress = Callable[[str], None]
 
@@ -171,14 +171,18 @@ def free_runner(shop: Workshop, predictor: Fit, progress: Progress) -> Fit:
     progress("Trying simulation error")
     problem = shop.problem("simulation", predictor.problem.samples.delays)
     known = refine(start_on(replace(problem, slowest=None), predictor.system, predictor.structure), STEPS)
-    first = best_of(_simulation_starts(shop, known))
+    part = shop.on(MOST_CLIMBED) if shop.data.bears_shortcuts else shop
+    first = best_of(_simulation_starts(part, known))
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
         known = _better(known, refine(limited, STEPS))
     assert first
     # Where a self-scheduled first order explains nothing, the larger ones that grow from it seldom do.
     hopeless = problem.samples.signals.self_scheduled and judge.unexplained(first).all()
-    best = _better(known, first if hopeless else climb(shop, first, progress))
-    return climb(shop, best, progress, [moves.other_delays])
+    climbed = first if hopeless else climb(part, first, progress)
+    if part is not shop:
+        climbed = refine(carried_over(climbed, shop.like(climbed.problem)), STEPS)
+        climbed = climb(shop, climbed, progress, [moves.slower_poles])
+    return climb(shop, _better(known, climbed), progress, [moves.other_delays])
 
 
 def _simulation_starts(shop: Workshop, known: Fit) -> list[Fit]:

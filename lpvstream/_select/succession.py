@@ -117,7 +117,7 @@ def _as_it_is(model: Model, data: Dataset, fresh: int) -> _Current:
     problem = Problem(split.samples, model._criterion, split.samples.weights, model.structure.get("slowest"))
     problem = replace(
         problem,
-        bears_rounding=data.bears_rounding,
+        bears_rounding=data.bears_shortcuts,
         everywhere=bool(problem.measured) and (problem.slowest or np.inf) < policy.FIRST_SLOWEST,
     )
     return _Current(

@@ -19,6 +19,7 @@ from lpvstream._subspace.estimate import Subspace, find_subspaces
 HIGHEST_ORDER = 20
 STEPS = 30
 MOST_PARAMETERS = 250  # without noise every state and function gains, and a search must end
+MOST_CLIMBED, MOST_SEARCHED = 16_000, 40_000  # samples; the chosen model is then refined on all
 
 Delays = tuple[int, ...]
 
@@ -56,7 +57,7 @@ class Workshop:
         if criterion == "prediction":
             slowest = max(slowest, policy.FORGETS_WITHIN * len(self.data.samples))
         return Problem(
-            samples, criterion, samples.trusted_weights, slowest, bears_rounding=self.data.bears_rounding
+            samples, criterion, samples.trusted_weights, slowest, bears_rounding=self.data.bears_shortcuts
         )
 
     def like(self, problem: Problem, delays: Delays | None = None) -> Problem:
