@@ -64,8 +64,9 @@ def least_needed(
 def sketches(blocks: Sequence[Block], signals: Signals) -> np.ndarray:
     """A few values of each block's scheduling, less the rarest extremes: (blocks, values, n_p)."""
     p = signals.split(np.array([block.sketch for block in blocks]))[2]
-    ordered = np.sort(np.concatenate(p).clip(-1e100, 1e100), axis=0)
-    return p.clip(ordered[len(ordered) // 100], ordered[-1 - len(ordered) // 100])
+    ordered = np.sort(p.reshape(p.shape[0] * p.shape[1], -1), axis=0)
+    low, high = ordered[[len(ordered) // 100, -1 - len(ordered) // 100]].clip(-1e100, 1e100)
+    return np.minimum(np.maximum(p, low), high)
 
 
 def _occupancy(p: np.ndarray, regions: int) -> np.ndarray:

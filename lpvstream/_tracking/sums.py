@@ -26,7 +26,7 @@ _FEWEST_FOR_PREDICTOR = 32  # samples
 
 
 class Strips(list[np.ndarray]):
-    """Most realizations never need their sum. Only that travels to another process."""
+    """Only their sum travels to another process."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Strips, ([sum(self[1:], self[0])] if self else [],)
@@ -44,10 +44,14 @@ class FrozenWindow:
 
     def since(self, tick: int) -> "FrozenWindow":
         kept = self.ticks >= tick
-        return replace(
-            self, samples=self.samples.where(kept), ticks=self.ticks[kept],
-            innovations=self.innovations[kept], strips=Strips(), covered=np.zeros(kept.sum(), bool),
-        )  # fmt: skip
+        later = replace(
+            self, samples=self.samples.where(kept), ticks=self.ticks[kept], innovations=self.innovations[kept]
+        )
+        return later.without_sums()
+
+    def without_sums(self) -> "FrozenWindow":
+        """`design` then sums all rows itself."""
+        return replace(self, strips=Strips(), covered=np.zeros(len(self.ticks), bool))
 
     def suits(self, scaling: Scaling) -> bool:
         """Whether the sums can be converted to `scaling` without losing many digits."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpvstream._analysis.residuals import WHITE
 from lpvstream._model import Model
 from lpvstream._options import Options
 from lpvstream._select.diagnoses import failed_expressions
@@ -97,17 +98,22 @@ class Tracker:
         is_new = any(block.teaches for block in held) and (
             held[-1].ticks[-1] >= self._fresh_from or self._standing is Standing.RELEASED
         )
+        search = self._plan.is_due(
+            self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
+        )
+        # A model that leaves only noise seldom needs the Gram matrix in between, and that is dear to send.
+        needs_sums = (
+            search or check_structure or not (self._memory.hints.appraisal and is_white(self.model, WHITE))
+        )
         return Job(
-            frozen,
+            frozen if needs_sums or not self._options.refine else frozen.without_sums(),
             self._options,
             self._sample_time,
             self._recent_failures(),
             self._memory,
             self._fresh_from,
             keeps_old=bool(held and held[0].ticks[0] < window.tick - 1.1 * self._capacity),
-            search=self._plan.is_due(
-                self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
-            ),
+            search=search,
             check_structure=check_structure,
             review_share=review_share,
             standing=self._standing,

@@ -1,5 +1,7 @@
 """The refinement kernels against a naive run and finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,8 +10,8 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure, System
 from lpvstream._core.poles import slowness
 from lpvstream._core.problem import Problem
-from lpvstream._refine.optimise import refine
-from lpvstream._refine.starts import grown, running
+from lpvstream._refine.optimise import Descent, damped_step, refine
+from lpvstream._refine.starts import grown, running, start_on
 from lpvstream._signals import Signals
 from lpvstream._signals.arrays import as_rows
 from lpvstream_services.simulated import PLANTS, experiment
@@ -110,6 +112,33 @@ def test_growing_a_state_keeps_the_responses(twin):
     fit = Fit.start(*twin)
     assert grown(fit)[0].system.order == 3
     np.testing.assert_allclose(grown(fit)[0].errors, fit.errors, atol=1e-12)
+
+
+@pytest.mark.parametrize("criterion", ["prediction", "simulation"])
+def test_new_states_are_ranked_as_by_a_pass_for_each(twin, criterion):
+    problem, truth, structure = twin
+    fit = refine(start_on(replace(problem, criterion=criterion), truth.leading(1), structure), 5)
+
+    def promise(trial):
+        mask = trial.structure.mask(trial.system)
+        mask[:, 1] = False
+        normal = trial.linearise(np.argwhere(mask))
+        return normal.gradient @ damped_step(normal)
+
+    promises = [promise(trial) for trial in grown(fit)]
+    assert promises == sorted(set(promises), reverse=True)
+    assert len(promises) == 6
+
+
+def test_a_descent_ends_where_a_refinement_would_whatever_it_was_asked_before(twin):
+    problem, truth, structure = twin
+    poor = System(0.1 * np.random.default_rng(0).normal(size=truth.theta.shape), truth.order)
+    start = start_on(replace(problem, criterion="simulation"), poor, structure)
+    goals = [-100.0, np.inf, -100.0, refine(start, 30).cost - 0.01]
+    descent, ends = Descent(start, 30), [refine(start, 30, to_beat=goal) for goal in goals]
+    assert ends[1].cost < ends[0].cost
+    for goal, end in zip(goals, ends, strict=True):
+        np.testing.assert_array_equal(descent.until(lambda goal=goal: goal).errors, end.errors)
 
 
 def test_a_self_scheduled_free_run_starts_from_a_state_that_the_data_gives():

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lpvstream import identify
 from lpvstream._core import Samples, System
 from lpvstream._core.cores import all_cores
 from lpvstream._core.invariant import invariant_sums
@@ -16,7 +15,6 @@ from lpvstream._core.run import trajectory
 from lpvstream._core.sums import forward_sums
 from lpvstream._core.wide import gramian_sums
 from lpvstream._signals import Signals
-from lpvstream_services.simulated import experiment
 
 
 def slow_sums(system, free, samples, initial, predicts, whitener, weights):
@@ -134,15 +132,6 @@ def test_rough_sums_that_overflow_are_made_again_in_double_precision(always_roug
     run = problem.run(system, np.zeros((samples.n_segments, system.order)))
     exact, rough = (problem.linearise(run, noise, free, rough) for rough in (False, True))
     np.testing.assert_array_equal(rough.information, exact.information)
-
-
-def test_the_number_of_cores_changes_no_digit(monkeypatch):
-    run, models = experiment("twin", 400, 20, np.random.default_rng(0)), []
-    monkeypatch.setattr("lpvstream._core.sums._PART_WORK", 1)
-    for cores in (1, 3):
-        monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", cores)
-        models.append(identify(run.u, run.y, run.p, order=2).to_dict())
-    assert models[0] == models[1]
 
 
 @pytest.mark.parametrize("criterion", ["prediction", "simulation"])

@@ -69,11 +69,23 @@ def test_that_is_read_from_the_sums_that_the_stream_keeps():
     tracker, other = tracked(rng), Tracker(SIGNALS, Options(), N, 1.0)
     tracker.update(plant(rng))
     rows = plant(rng, dead_time=5)
-    other.window.rescale(tracker.job().window.scaling)
+    job = tracker.job()
+    other.window.rescale(job.window.scaling)
     other.update(np.vstack([rows, rows]))
-    job = replace(tracker.job(), check_structure=True)
+    assert job.check_structure
     assert not realize(job).searched
     assert realize(replace(job, window=replace(job.window, strips=other.job().window.strips))).searched
+
+
+def test_a_job_between_reviews_goes_without_the_sums_and_can_still_make_them():
+    rng = np.random.default_rng(6)
+    tracker = tracked(rng)
+    tracker.update(plant(rng)[: N // 6])
+    light, whole = tracker.job().window, tracker.window.freeze(tracker.window.preview())
+    assert whole.strips
+    assert not light.strips
+    standard = whole.samples.scaled(whole.scaling)
+    np.testing.assert_allclose(light.design(standard).gram, whole.design(standard).gram, atol=1e-8)
 
 
 def test_a_hurried_tracker_puts_off_only_what_routine_asks_for():

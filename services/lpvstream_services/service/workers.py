@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 from lpvstream_services.interrupts import children_ignore_interrupts
@@ -22,6 +23,7 @@ from lpvstream_services.service.scheduler import RealizationError
 
 LONGEST_JOB = 3600.0  # seconds
 _NICENESS = 10
+_PROTOCOL = 5  # the default one copies each array once more at either end
 _MOST_BY_DEFAULT = 8  # each holds its own copy of Numba and the kernels
 
 
@@ -81,7 +83,7 @@ class _Worker:
 
     async def call(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         def exchange() -> Any:
-            self._pipe.send((function, arguments))
+            self._pipe.send_bytes(ForkingPickler.dumps((function, arguments), _PROTOCOL))
             return self._pipe.recv()
 
         return await asyncio.get_running_loop().run_in_executor(self._thread, exchange)
