@@ -6,6 +6,7 @@ BLAS has one thread, and the fits have every core that NUMBA_NUM_THREADS allows.
 
 import argparse
 import time
+import timeit
 import tracemalloc
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from threadpoolctl import threadpool_limits
 import lpvstream
 from benchmarks.measured import read
 from lpvstream_services.simulated import experiment, known_plant, respond
+
+_OUTPUT_UNITS = {"V": 1, "mV": 1e3, "µV": 1e6}  # their rounding sends the search different ways
 
 
 def timed(*signals, **options):
@@ -44,6 +47,14 @@ def peak_megabytes(*signals):
     return peak / 1e6
 
 
+def regression_seconds(u, y, p):
+    """The size of the job: one least-squares solve on four lags of [u, y] times [1, p]."""
+    signals = np.hstack([u, y])
+    lags = np.hstack([signals[k : k - 4] for k in range(4)])
+    regressors = np.hstack([lags * factor[4:, None] for factor in (np.ones(len(p)), *p.T)])
+    return min(timeit.repeat(lambda: np.linalg.lstsq(regressors, y[4:]), number=1, repeat=5))
+
+
 def square_plant(channels, samples=2_000):
     """Of order 4, with one scheduling signal, at 20 dB."""
     rng = np.random.default_rng(0)
@@ -59,7 +70,9 @@ def square_plant(channels, samples=2_000):
 def measured(folder):
     cell = read(folder, "cell_train")
     signals = cell["current"], cell["overpotential"], {"soc": cell["soc"]}
-    yield "Battery, 33,900 samples", timed(*signals, scheduling=["soc", "1/soc"])
+    for unit, factor in _OUTPUT_UNITS.items():
+        scaled = signals[0], factor * signals[1], signals[2]
+        yield f"Battery, 33,900 samples, in {unit}", timed(*scaled, scheduling=["soc", "1/soc"])
     parts = [read(folder, f"eastman/healthy_{part}") for part in "ab"]
     u, y = (
         [np.column_stack([part[f"{letter}{k + 1}"] for k in range(count)]) for part in parts]
@@ -85,9 +98,11 @@ def main():
         for name, jobs in growth.items():
             (_, short, small), (model, long, large) = (timed(*job) for job in jobs)
             little, much = (peak_megabytes(*job) for job in jobs)
+            quick, slow = (regression_seconds(*job) for job in jobs)
             print(
                 f"Ten times the {name}: {large / small:.1f} times the time ({short:.1f} s, {long:.1f} s), "
-                f"{much / little:.1f} times the memory ({little:.0f} MB, {much:.0f} MB), order {model.order}",
+                f"{much / little:.1f} times the memory ({little:.0f} MB, {much:.0f} MB), order {model.order}. "
+                f"One regression takes {slow / quick:.0f} times as long",
                 flush=True,
             )
 

@@ -14,7 +14,7 @@ from lpvstream._core.system import System
 
 NO_PARAMETERS, NO_EDGES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
 
-_PART_WORK, _MOST_PARTS = 2e8, 4  # operations, which take about five milliseconds
+_PART_WORK, _MOST_PARTS = 3e7, 4  # operations, which take about a millisecond
 _ROUGH_WORK = 1e7  # a smaller pass gains little, and other rounding can tip a search
 _FORGETTING_CHUNK = 512
 _FORGOTTEN = 1e-12  # with only initial states to find, a segment ends where they no longer matter

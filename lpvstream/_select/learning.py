@@ -73,7 +73,7 @@ class _Student:
 
     def one_more(self, old: _Learned) -> _Learned | None:
         simple = self._best_of(old, self._dictionary.simple())
-        wins = simple and judge.prefers(simple.fit, old.fit, surcharge=policy.FUNCTION_PRICE)
+        wins = simple and judge.prefers(simple.fit, old.fit, surcharge=_price(simple, old))
         # A tanh unit is tried where a simple function leaves much, and must then win by more.
         if old.fit.white or (wins and simple and judge.gain(simple.fit, old.fit) > 2 * policy.RISK):
             return simple if wins else None
@@ -174,6 +174,12 @@ class _Student:
             ) < _ROUNDING * exact.std():
                 return short
         return function
+
+
+def _price(new: _Learned, old: _Learned) -> float:
+    """Outside the model set, a first function of the outputs may only take up misfit, and then run away."""
+    before, after = (bool(learned.fit.problem.samples.signals.self_scheduled) for learned in (old, new))
+    return policy.RISK if after and not (before or new.fit.white) else policy.FUNCTION_PRICE
 
 
 def _handicap(learned: _Learned) -> float:

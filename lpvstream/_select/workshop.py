@@ -33,6 +33,7 @@ class Workshop:
         self.most_samples = most_samples
         self._kept = data.centred.stretches(most_samples)
         self._samples: dict[Delays, Samples] = {}
+        self._first: Workshop | None = None  # makes all subspace estimates, so it does not matter who asks
         self._subspaces: dict[Delays, list[Subspace]] = {}
         self._starts: dict[tuple[Delays, int], list[System]] = {}
 
@@ -41,7 +42,7 @@ class Workshop:
         if np.array_equal(self.data.centred.stretches(most_samples), self._kept):
             return self
         other = Workshop(self.data, most_samples, warm=self._warm)
-        other._subspaces, other._starts = self._subspaces, self._starts
+        other._first, other._starts = self._first or self, self._starts
         return other
 
     def samples(self, delays: Delays) -> Samples:
@@ -66,6 +67,8 @@ class Workshop:
         return replace(problem, samples=samples, weights=samples.trusted_weights)
 
     def subspaces(self, delays: Delays) -> list[Subspace]:
+        if self._first:
+            return self._first.subspaces(delays)
         if delays not in self._subspaces:
             centred = self._part(self.data.centred, delays)
             as_streamed = self._kept.all() and not any(delays) and centred.trusted is None

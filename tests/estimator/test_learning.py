@@ -82,3 +82,15 @@ def test_lifted_rows_equal_those_made_from_the_channels(cuts):
     known = np.isfinite(lifted).all(axis=1)
     assert known.sum() == 29
     np.testing.assert_allclose(lifted[known], learned.rows(table)[known])
+
+
+@pytest.mark.parametrize(
+    ("curve", "white", "found"), [(0.016, False, False), (0.05, False, True), (0.004, True, True)]
+)
+def test_a_function_of_the_output_must_gain_much_unless_it_leaves_only_noise(curve, white, found):
+    rng = np.random.default_rng(0)
+    u, noise, y = np.repeat(rng.normal(size=300), 5), rng.normal(size=1500), np.zeros(1500)
+    for t in range(1, len(y)):
+        y[t] = (0.8 - curve * abs(y[t - 1])) * y[t - 1] + 0.4 * u[t - 1]
+    y += 0.02 * noise if white else 0.025 * np.convolve(noise, np.ones(4), "same") * (np.abs(u) + 0.3)
+    assert ("abs(y1[-1])" in lpvstream.identify(u, y, learn=True).scheduling) == found
