@@ -101,8 +101,8 @@ def main():
             quick, slow = (regression_seconds(*job) for job in jobs)
             print(
                 f"Ten times the {name}: {large / small:.1f} times the time ({short:.1f} s, {long:.1f} s), "
-                f"{much / little:.1f} times the memory ({little:.0f} MB, {much:.0f} MB), order {model.order}. "
-                f"One regression takes {slow / quick:.0f} times as long",
+                f"{much / little:.1f} times the memory ({little:.0f} MB, {much:.0f} MB), "
+                f"order {model.order}. One regression takes {slow / quick:.0f} times as long",
                 flush=True,
             )
 

@@ -62,7 +62,7 @@ def found(
                 warnings=[*data.warnings, doubts.early_scheduling(fit, early[0])],
                 misplaced_scheduling=True,
             )
-    shop = shop.on(MOST_SEARCHED)
+    shop = shop.on(MOST_SEARCHED, fit.problem.samples.delays)
     fit = search.simplified(shop, carried_over(fit, shop.like(fit.problem)), progress)
 
     nonlinear = not data.interpolated and doubts.is_nonlinear(fit)

@@ -171,7 +171,7 @@ def free_runner(shop: Workshop, predictor: Fit, progress: Progress) -> Fit:
     progress("Trying simulation error")
     problem = shop.problem("simulation", predictor.problem.samples.delays)
     known = refine(start_on(replace(problem, slowest=None), predictor.system, predictor.structure), STEPS)
-    part = shop.on(MOST_CLIMBED) if shop.data.bears_shortcuts else shop
+    part = shop.on(MOST_CLIMBED, problem.samples.delays) if shop.data.bears_shortcuts else shop
     first = best_of(_simulation_starts(part, known))
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
         known = _better(known, refine(limited, STEPS))

@@ -33,16 +33,19 @@ class Workshop:
         self.most_samples = most_samples
         self._kept = data.centred.stretches(most_samples)
         self._samples: dict[Delays, Samples] = {}
-        self._first: Workshop | None = None  # makes all subspace estimates, so it does not matter who asks
+        self._borrowed: dict[Delays, Workshop] = {}
         self._subspaces: dict[Delays, list[Subspace]] = {}
         self._starts: dict[tuple[Delays, int], list[System]] = {}
 
-    def on(self, most_samples: int) -> "Workshop":
-        """On another number of samples, with the same subspace estimates."""
+    def on(self, most_samples: int, *same_estimates: Delays) -> "Workshop":
+        """On another number of samples. For the dead times given, it has the subspace estimates of this one.
+
+        They are named, since what else has been estimated here depends on how far other cores worked ahead.
+        """
         if np.array_equal(self.data.centred.stretches(most_samples), self._kept):
             return self
         other = Workshop(self.data, most_samples, warm=self._warm)
-        other._first, other._starts = self._first or self, self._starts
+        other._borrowed = dict.fromkeys(same_estimates, self)
         return other
 
     def samples(self, delays: Delays) -> Samples:
@@ -67,8 +70,8 @@ class Workshop:
         return replace(problem, samples=samples, weights=samples.trusted_weights)
 
     def subspaces(self, delays: Delays) -> list[Subspace]:
-        if self._first:
-            return self._first.subspaces(delays)
+        if delays in self._borrowed:
+            return self._borrowed[delays].subspaces(delays)
         if delays not in self._subspaces:
             centred = self._part(self.data.centred, delays)
             as_streamed = self._kept.all() and not any(delays) and centred.trusted is None
@@ -81,6 +84,8 @@ class Workshop:
         """The subspace estimates of that order, in the units of refinement."""
         if self._warm:
             return []
+        if delays in self._borrowed:
+            return self._borrowed[delays].starts(order, delays)
         if (delays, order) not in self._starts:
             estimates = (e for s in self.subspaces(delays) for e in s.estimates(order, self.data.structure))
             self._starts[delays, order] = [self.data.from_centred(e.system) for e in estimates]

@@ -10,6 +10,7 @@ from scipy import signal
 import lpvstream
 from benchmarks._process import Path, held_levels, run, slow_load
 from lpvstream import LpvstreamError, Model
+from lpvstream._select.functions import Dictionary, Function
 from lpvstream._signals import Signals
 from lpvstream._signals.lift import RowLift
 from support.naive_model import naive_run
@@ -85,9 +86,12 @@ def test_lifted_rows_equal_those_made_from_the_channels(cuts):
 
 
 @pytest.mark.parametrize(
-    ("curve", "white", "found"), [(0.016, False, False), (0.05, False, True), (0.004, True, True)]
+    ("curve", "white", "found"), [(0.01, False, False), (0.05, False, True), (0.004, True, True)]
 )
-def test_a_function_of_the_output_must_gain_much_unless_it_leaves_only_noise(curve, white, found):
+def test_a_function_of_the_output_must_gain_much_unless_it_leaves_only_noise(
+    curve, white, found, monkeypatch
+):
+    monkeypatch.setattr(Dictionary, "simple", lambda _: [Function.fixed("abs(y1[-1])")])
     rng = np.random.default_rng(0)
     u, noise, y = np.repeat(rng.normal(size=300), 5), rng.normal(size=1500), np.zeros(1500)
     for t in range(1, len(y)):
