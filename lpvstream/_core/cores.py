@@ -35,8 +35,9 @@ class _Task:
         self._work, self._context = work, contextvars.copy_context()  # it carries NumPy's error state
 
     def run(self) -> Any:
-        self._context.run(_task.set, self)
-        return self._context.run(self._work)
+        context = self._context.copy()  # or the task would refer to itself, and keep its arrays for long
+        context.run(_task.set, self)
+        return context.run(self._work)
 
 
 class _Crew:

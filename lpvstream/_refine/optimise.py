@@ -100,6 +100,7 @@ def _steps(
             and promised < 0.1
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
+        del normal  # it is large, and a Descent may wait here for long
         yield fit, fit.cost - gained * steps_left if most_steps - steps_left >= 4 else -np.inf
         stalls = stalls + 1 if gained < enough else 0
         patience = 1 if tracking else _MOST_STALLS
