@@ -86,3 +86,13 @@ async def test_a_failure_reaches_only_its_own_plant(worker):
     await worker.run(plants, until=30)
     assert [set(plant.reasons) for plant in plants] == [{"no memory"}, {"KeyError: 'bug'"}, set()]
     assert plants[2].finished == pytest.approx(10, abs=1)
+
+
+async def test_one_slow_realization_costs_a_plant_no_turns(worker):
+    unlucky, other = Claimant(1), Claimant(1)
+    await worker.run([unlucky, other], until=10)
+    unlucky.cost = 50
+    await worker.run([], until=50)
+    unlucky.cost = 1
+    await worker.run([], until=80)
+    assert unlucky.finished == pytest.approx(other.finished, abs=1)

@@ -4,6 +4,7 @@ import asyncio
 import heapq
 import itertools
 import logging
+import statistics
 import time
 import weakref
 from collections.abc import Awaitable, Callable
@@ -49,6 +50,7 @@ class Scheduler:
         self._count = asyncio.Semaphore(0)
         self._claimed: set[Claimant] = set()  # waiting or running
         self._tags = weakref.WeakKeyDictionary[Claimant, float]()  # a reload may remove a plant
+        self._times = weakref.WeakKeyDictionary[Claimant, tuple[float, ...]]()  # of the last three
         self._virtual_time = 0.0
         self._arrivals = itertools.count()
 
@@ -71,10 +73,15 @@ class Scheduler:
             self._virtual_time = tag
             start = self._clock()
             await self._realize_for(plant)
-            self._tags[plant] = tag + self._clock() - start
+            self._tags[plant] = tag + self._charge(plant, self._clock() - start)
             self._claimed.remove(plant)
             await asyncio.sleep(0)  # a plant that fails at once must not hold the event loop
             self.consider(plant)
+
+    def _charge(self, plant: Claimant, seconds: float) -> float:
+        """The plant's usual time. One search, or a pause of the service, would cost it dozens of turns."""
+        times = self._times[plant] = (*self._times.get(plant, ())[-2:], seconds)
+        return statistics.median_low(times)
 
     async def _let_ingest_catch_up(self) -> None:
         """A model of old samples is soon replaced, and slows the catching up. Models still never stop."""
