@@ -49,10 +49,8 @@ class Workshop:
         return other
 
     def samples(self, delays: Delays) -> Samples:
-        if delays not in self._samples:
-            self._samples.setdefault(
-                delays, self._part(self.data.samples, delays)
-            )  # of two threads, the first
+        if delays not in self._samples:  # two threads may both get here, and must then share one object
+            self._samples.setdefault(delays, self._part(self.data.samples, delays))
         return self._samples[delays]
 
     def problem(self, criterion: str, delays: Delays) -> Problem:

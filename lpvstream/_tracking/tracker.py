@@ -102,11 +102,11 @@ class Tracker:
             self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
         )
         # A model that leaves only noise seldom needs the Gram matrix in between, and that is dear to send.
-        needs_sums = (
-            search or check_structure or not (self._memory.hints.appraisal and is_white(self.model, WHITE))
-        )
+        is_settled = self._options.refine and self._memory.hints.appraisal and is_white(self.model, WHITE)
+        if is_settled and not (search or check_structure):
+            frozen = frozen.without_sums()
         return Job(
-            frozen if needs_sums or not self._options.refine else frozen.without_sums(),
+            frozen,
             self._options,
             self._sample_time,
             self._recent_failures(),
