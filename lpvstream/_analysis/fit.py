@@ -63,6 +63,14 @@ class Fit:
         """(samples, n)"""
         return self.run.trajectory.states
 
+    @property
+    def final_state(self) -> np.ndarray:
+        """After the last sample, (n,)."""
+        run, (nu, ny, n_p) = self.run.trajectory, self.problem.samples.signals.sizes
+        row, theta = run.rows[-1], self.system.theta[:, : self.system.order]
+        terms = theta @ np.concatenate([run.states[-1], row[:nu], [1.0], run.errors[-1] * run.predicts])
+        return terms[0] + row[nu + ny : nu + ny + n_p] @ terms[1:]
+
     @cached_property
     def covariance(self) -> np.ndarray:
         return self.problem.covariance(self.errors)

@@ -47,6 +47,15 @@ def covered_region(samples: Samples) -> Mapping[str, np.ndarray] | None:
     )
 
 
+def widened(stored: Mapping[str, Any] | None, p: np.ndarray) -> Mapping[str, Any] | None:
+    """What `covered_region` gave, with its faces moved out to take in the points p, (n_p, samples)."""
+    if stored is None:
+        return None
+    normals = np.array(stored["normals"])
+    reach = np.sum(normals * p.T[farthest(normals, p)], axis=1) + _CLEARANCE
+    return {**stored, "bounds": np.maximum(stored["bounds"], reach)}
+
+
 def enclosing(p: np.ndarray) -> Region:
     """Around the points p, (samples, n_p): their box, cut by their principal axes and their hull's faces."""
     p = np.ascontiguousarray(p.T)

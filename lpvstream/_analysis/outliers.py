@@ -8,6 +8,7 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.screen import frozen_stretches
 
 OUTLIER = 6.0  # robust standard deviations of the errors
+SUSPECT = 0.8 * OUTLIER  # a smaller prediction error hides none
 _HARMLESS = 0.1  # of an output's standard deviation
 _SPAN = 41  # samples of the running median, so a burst lasts at most half as many
 _PER_MEDIAN = 1.483  # a normal variable's standard deviation over its median size
@@ -21,7 +22,7 @@ def outliers(fit: Fit) -> list[Fault]:
     nu, ny, _ = samples.signals.sizes
     sizes = np.abs(errors.T, order="C")
     sizes /= _PER_MEDIAN * np.median(sizes[:, :: 1 + len(errors) // 1000], axis=1, keepdims=True) + 1e-7
-    if sizes.max() < OUTLIER * 0.8:
+    if sizes.max() < SUSPECT:
         return []
     # A predictor echoes each outlier, and a free run does not.
     residuals = errors if fit.diverges else fit.free_run_errors

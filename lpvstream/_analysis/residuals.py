@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 WHITE = 0.003  # the p-value below which errors are not white
-_LAGS = 20
+LAGS = 20
 _BLOCKS = 32
 
 
@@ -17,8 +17,14 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 
 def whiteness(errors: np.ndarray) -> np.ndarray:
     """For each output, the p-value of the Ljung-Box test over 20 lags: small where errors are not white."""
-    n, lags = len(errors), np.arange(1, min(_LAGS, len(errors) // 4) + 1)
+    n, lags = len(errors), np.arange(1, min(LAGS, len(errors) // 4) + 1)
     correlations = np.array([[e[lag:] @ e[:-lag] for lag in lags] for e in _standardised(errors)])
+    return ljung_box(correlations, n)
+
+
+def ljung_box(correlations: np.ndarray, n: int) -> np.ndarray:
+    """The p-values for autocorrelations, (outputs, lags) from lag 1, of n samples."""
+    lags = np.arange(1, correlations.shape[-1] + 1)
     return special.chdtrc(len(lags), n * (n + 2) * (correlations**2 / (n - lags)).sum(axis=1))
 
 
@@ -38,7 +44,7 @@ def under_feedback(errors: np.ndarray, u: np.ndarray, standard_errors: float = 4
 
 def follows_inputs(errors: np.ndarray, u: np.ndarray) -> bool:
     """Whether earlier inputs explain some of the errors, so that the response to them is wrong."""
-    return _largest_correlation(u, errors, range(1, min(2 * _LAGS, len(u) // 4))) > 5
+    return _largest_correlation(u, errors, range(1, min(2 * LAGS, len(u) // 4))) > 5
 
 
 def correlation_time(errors: np.ndarray) -> float:

@@ -127,7 +127,7 @@ class Problem:
 
         rough: the rounding errors of single precision will do.
         """
-        return _normal(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
+        return normal_equations(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -137,7 +137,9 @@ class Problem:
         It takes one rough pass. In both, all rows speak for the initial states.
         """
         gram, own, partial = self._sums(run, covariance, free, edges, rough=True)
-        return _normal(gram, own), _normal(gram - (partial[1::2] - partial[::2]).sum(axis=0), own)
+        return normal_equations(gram, own), normal_equations(
+            gram - (partial[1::2] - partial[::2]).sum(axis=0), own
+        )
 
     def blockwise(self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """[J, e]' [J, e], whitened, for blocks that end at `ends`: (blocks, P + 1, P + 1). x_0 is held."""
@@ -177,7 +179,7 @@ class Problem:
         return self.weights / self.weights.sum()
 
 
-def _normal(gram: np.ndarray, own: np.ndarray) -> Normal | None:
+def normal_equations(gram: np.ndarray, own: np.ndarray) -> Normal | None:
     """From the first two of `Sums`."""
     n = own.shape[1]
     P = len(gram) - n - 1

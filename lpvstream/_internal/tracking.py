@@ -1,7 +1,17 @@
 """Following a stream with a model."""
 
 from lpvstream._core.cores import all_cores
-from lpvstream._tracking import Job, Outcome, Tracker, WindowStorage, realize
+from lpvstream._tracking import Increment, Job, Outcome, Tracker, WindowStorage, advance, realize
 from lpvstream._warmup import warm_up
 
-__all__ = ["Job", "Outcome", "Tracker", "WindowStorage", "all_cores", "realize", "warm_up"]
+__all__ = [
+    "Increment",
+    "Job",
+    "Outcome",
+    "Tracker",
+    "WindowStorage",
+    "advance",
+    "all_cores",
+    "realize",
+    "warm_up",
+]

@@ -75,21 +75,21 @@ def _quality(
         "frozen_stable": radius < 1,
         "excitation": data.frequencies,
         "region": covered_region(data.samples),
-        "signal_ranges": _signal_ranges((data.given or data).samples),
+        "signal_ranges": signal_ranges((data.given or data).samples),
         "nonlinear": origin.nonlinear,
         "delay_bands": origin.delay_bands,
     }
-    figures = _figures(candidate.final, appraisal, sample_time)
+    stated = figures(candidate.final, appraisal, sample_time)
     # `simulate` takes the state's spread as the prior of a warm-up.
-    figures["state_mean"], figures["state_covariance"] = candidate.state_spread
+    stated["state_mean"], stated["state_covariance"] = candidate.state_spread
     return {
         **quality,
-        **figures,
+        **stated,
         "warnings": [*data.warnings, *doubts.warnings(data, quality, appraisal.open_gains)],
     }
 
 
-def _figures(fit: Fit, appraisal: Appraisal, sample_time: float) -> dict[str, Any]:
+def figures(fit: Fit, appraisal: Appraisal, sample_time: float) -> dict[str, Any]:
     """Gains and time constants at the mean scheduling, each between the ends of its band."""
     scaling, (nu, ny, _) = fit.problem.samples.scaling, fit.problem.samples.signals.sizes
     A, B, C, D = (fit.plant[matrix][0] for matrix in "ABCD")
@@ -107,7 +107,7 @@ def _figures(fit: Fit, appraisal: Appraisal, sample_time: float) -> dict[str, An
     }
 
 
-def _signal_ranges(samples: Samples) -> dict[str, list[float]]:
+def signal_ranges(samples: Samples) -> dict[str, list[float]]:
     """Of the inputs, the outputs, and the other channels where the rows hold them as they are."""
     signals, scaling, columns = samples.signals, samples.scaling, samples.columns
     ends = (

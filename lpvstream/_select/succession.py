@@ -67,14 +67,14 @@ def next_model(
     review = hints.appraisal is None or unappraised >= review_share * len(data.samples)
     if model and model.signals != data.samples.signals:
         data = data.lifted(model.scheduling)  # learned functions are held between searches
-    current = model and _as_it_is(model, data, fresh)
+    current = model and as_it_is(model, data, fresh)
     if model and current and data.options.refine:
         cleaned = (
             data.without_outliers(current.fit)
             if current.fit.problem.measured
             else _cleaned(model, data, current)
         )
-        current = current if cleaned is data else _as_it_is(model, cleaned, fresh)
+        current = current if cleaned is data else as_it_is(model, cleaned, fresh)
         estimate = None
         if review or not _holds_up(model, current.fit):
             subspace, tuning = _subspace(cleaned, model._delays, streamed(), hints.tuning)
@@ -102,12 +102,12 @@ def next_model(
     return Successor(successor, None, better, searching, hints)
 
 
-class _Current(NamedTuple):
+class Current(NamedTuple):
     split: Split
     fit: Fit  # on the training samples
 
 
-def _as_it_is(model: Model, data: Dataset, fresh: int) -> _Current:
+def as_it_is(model: Model, data: Dataset, fresh: int) -> Current:
     split = Split(as_fitted(data.samples, model._delays), fresh)
     system = data.samples.scaling.to_standard(model._system)
     terms = Structure.of(system, model._disturbances).terms | {("A", 0), ("B", 0), ("C", 0)}
@@ -120,12 +120,12 @@ def _as_it_is(model: Model, data: Dataset, fresh: int) -> _Current:
         bears_rounding=data.bears_shortcuts,
         everywhere=bool(problem.measured) and (problem.slowest or np.inf) < policy.FIRST_SLOWEST,
     )
-    return _Current(
+    return Current(
         split, Fit.start(split.training(problem), system, Structure(terms, offsets, model._disturbances))
     )
 
 
-def _cleaned(model: Model, data: Dataset, current: _Current) -> Dataset:
+def _cleaned(model: Model, data: Dataset, current: Current) -> Dataset:
     """For a model that was refined on simulation error: outliers show best beside its predictor."""
     fit, system = current.fit, data.samples.scaling.to_standard(model._system)
     problem = replace(fit.problem, criterion="prediction", slowest=None)
@@ -141,7 +141,7 @@ def _estimate(model: Model, fit: Fit, subspace: Subspace) -> Estimate:
 
 
 def _continued(
-    model: Model, current: _Current, data: Dataset, estimate: Estimate | None
+    model: Model, current: Current, data: Dataset, estimate: Estimate | None
 ) -> tuple[Candidate, Origin]:
     """The same order and structure, from the better of the current model and the new SVD, if there is one."""
     fit = current.fit
@@ -223,7 +223,7 @@ def _unsoundness(candidate: Candidate) -> str | None:
     return None
 
 
-def _against(candidate: Candidate, current: _Current) -> tuple[str | None, bool]:
+def _against(candidate: Candidate, current: Current) -> tuple[str | None, bool]:
     """How the candidate is worse on held-out samples, if it is, and whether it is clearly better."""
     kind = (
         "prediction" if candidate.criterion == current.fit.problem.criterion == "prediction" else "simulation"

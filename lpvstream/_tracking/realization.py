@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lpvstream._core import Scaling
+from lpvstream._core import Samples, Scaling
 from lpvstream._errors import DataError
 from lpvstream._model import Model
 from lpvstream._model.certificate import certified
@@ -19,6 +19,7 @@ from lpvstream._tracking import gate
 from lpvstream._tracking.change import Anchor
 from lpvstream._tracking.signature import Signature, signature_of
 from lpvstream._tracking.states import Standing
+from lpvstream._tracking.steady import Steady
 from lpvstream._tracking.sums import FrozenWindow
 
 
@@ -30,6 +31,17 @@ class Memory:
     hints: Hints = field(default_factory=Hints)
     signature: Signature | None = None  # of the window at the last search
     anchor: Anchor | None = None  # while the window keeps old blocks
+    steady: Steady | None = None  # while the new samples alone give the next model
+
+
+@dataclass(frozen=True, eq=False)
+class Increment:
+    """All of a job that a steady plant needs."""
+
+    memory: Memory
+    samples: Samples  # the new ones, after as many earlier ones as the longest dead time
+    first: int  # the tick at which the window starts, once the inputs are delayed
+    certificate: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,26 @@ class Job:
     def fresh(self) -> int:
         return int(np.count_nonzero(self.window.ticks >= self.fresh_from))
 
+    def increment(self) -> Increment | None:
+        """None if anything calls for a look at the whole window."""
+        model, steady, ticks = self.memory.model, self.memory.steady, self.window.ticks
+        if not (
+            model and steady and self.standing is Standing.TRUSTED and self.window.samples.n_segments == 1
+        ):
+            return None
+        if self.refusal or self.search or self.check_structure or self.keeps_old or self.failures.any():
+            return None
+        first = ticks.item(0) + max(model._delays, default=0)
+        if not steady.sums.first <= first < steady.sums.end <= ticks.item(-1):
+            return None
+        rows = self.window.samples.rows[steady.sums.end - first :]
+        samples = replace(self.window.samples, rows=rows, bounds=np.array([0, len(rows)]))
+        return Increment(self.memory, samples, first, self.options.certificate)
+
+    def whole(self) -> "Job":
+        """One that has no increment."""
+        return replace(self, memory=replace(self.memory, steady=None))
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -66,7 +98,9 @@ class Outcome:
 def realize(job: Job) -> Outcome:
     if job.refusal:
         return Outcome(None, job.refusal, job.memory)
-    outdated_before = None
+    if (increment := job.increment()) and (outcome := advance(increment)):
+        return outcome
+    job, outdated_before = job.whole(), None
     with contextlib.suppress(DataError):  # a model that diverges on these samples cannot date them
         job, outdated_before = _without_outdated(job)
     try:
@@ -77,6 +111,20 @@ def realize(job: Job) -> Outcome:
     except DataError as error:
         outcome = Outcome(None, str(error), job.memory)
     return replace(outcome, outdated_before=outdated_before)
+
+
+def advance(increment: Increment) -> Outcome | None:
+    """None where the whole window must be realized."""
+    memory, hints = increment.memory, increment.memory.hints
+    assert memory.steady and memory.model and hints.appraisal
+    if not (found := memory.steady.next(memory.model, hints.appraisal, increment.samples, increment.first)):
+        return None
+    try:
+        model = certified(found[0], increment.certificate)
+    except DataError:
+        return None
+    hints = replace(hints, unappraised=hints.unappraised + found[1].sums.end - memory.steady.sums.end)
+    return Outcome(model, None, replace(memory, model=model, hints=hints, steady=found[1]), tried=True)
 
 
 def _without_outdated(job: Job) -> tuple[Job, int | None]:
@@ -112,6 +160,8 @@ def _gated(job: Job, data: Dataset) -> Outcome:
     )  # fmt: skip
     model, reason = _passed(found, job)
     memory = replace(job.memory, model=model, hints=found.hints) if model else job.memory
+    if model and job.options.refine and not (found.hints.unappraised or job.keeps_old):
+        memory = replace(memory, steady=Steady.of(model, data, job.window.ticks))
     if found.searched and memory.model:
         signature = signature_of(data.centred, streamed(), memory.model._delays)
     return Outcome(model, reason, replace(memory, signature=signature), True, found.searched)

@@ -21,6 +21,7 @@ from lpvstream._tracking.states import Mark, SearchPlan, Standing
 from lpvstream._tracking.window import BLOCKS, Window
 
 _STATE_FORMAT = 2
+_REVIEW_SHARE = 0.5  # of the window; a steady plant, whose new samples are tested more strictly, gets twice
 _PUT_OFF = 10  # times as long between routine searches, each of which costs as much as 50 realizations
 
 
@@ -90,7 +91,7 @@ class Tracker:
         """hurried: others wait for the processor, so work that only routine asks for is done less often."""
         window, contents = self.window, self.window.preview()
         frozen, held = window.freeze(contents), contents.held
-        review_share = 1.0 if hurried else 0.5
+        review_share = _REVIEW_SHARE * (1 + hurried) * (1 + bool(self._memory.steady))
         review_every = int(review_share * self._capacity)
         check_structure = contents.taught // review_every > self._job.taught // review_every
         self._job, self._job_tick = Mark(contents.taught, len(frozen.ticks)), window.tick

@@ -247,7 +247,10 @@ def test_the_time_invariant_comparison_is_renewed_when_the_scheduling_narrows():
     assert fits[0] == fits[1] < fits[2] - 3
 
 
-def test_the_svd_is_renewed_twice_per_window_and_equals_that_of_the_samples():
+@pytest.mark.parametrize(("steady", "every"), [(True, 8), (False, 4)])
+def test_the_svd_is_renewed_in_each_window_and_equals_that_of_the_samples(monkeypatch, steady, every):
+    if not steady:
+        monkeypatch.setattr("lpvstream._tracking.steady.Steady.of", lambda *_: None)
     run, renewed, last = experiment("twin", 8_000, 20, np.random.default_rng(0)), [], None
     identifier = StreamingIdentifier(n_inputs=2, n_outputs=2, n_scheduling=2, window=4_000)
     for t in range(0, 8_000, 500):
@@ -255,7 +258,7 @@ def test_the_svd_is_renewed_twice_per_window_and_equals_that_of_the_samples():
         values = identifier.realize().singular_values.tolist()
         renewed.append(values != last)
         last = values
-    assert renewed[8:] == [False, False, False, True] * 2
+    assert renewed[8:] == [k % every == 0 for k in range(1, 9)]
 
     job = identifier._tracker.job()
     centred = Dataset.prepare(job.window.samples, job.options, job.failures).centred

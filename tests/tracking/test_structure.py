@@ -88,7 +88,11 @@ def test_a_job_between_reviews_goes_without_the_sums_and_can_still_make_them():
     np.testing.assert_allclose(light.design(standard).gram, whole.design(standard).gram, atol=1e-8)
 
 
-def test_a_hurried_tracker_puts_off_only_what_routine_asks_for():
+@pytest.mark.parametrize(("steady", "usual", "fewer"), [(True, 13, 9), (False, 24, 13)])
+def test_a_hurried_tracker_puts_off_only_what_routine_asks_for(monkeypatch, steady, usual, fewer):
+    if not steady:
+        monkeypatch.setattr("lpvstream._tracking.steady.Steady.of", lambda *_: None)
+
     def schedule(hurried):
         rng, tracker = np.random.default_rng(4), Tracker(SIGNALS, Options(), N, 1.0, search_every=1)
         rows, searches, reviews = by_hand(rng, steps(rng, 12 * N, 2, 6), 0, 2.0), [], 0
@@ -99,8 +103,8 @@ def test_a_hurried_tracker_puts_off_only_what_routine_asks_for():
         tracker.rebaseline()
         return searches, reviews, tracker.job(hurried).search
 
-    assert schedule(False) == ([0, *range(1, 24, 2)], 24, True)
-    assert schedule(True) == ([0, 1, 21], 13, True)
+    assert schedule(False) == ([0, *range(1, 24, 2)], usual, True)
+    assert schedule(True) == ([0, 1, 21], fewer, True)
 
 
 def test_sums_made_on_another_core_and_sent_to_a_worker_are_the_same(monkeypatch):

@@ -1,16 +1,19 @@
 """What runs in a worker, local or on a Dask cluster."""
 
+import ctypes
 import functools
-from typing import TYPE_CHECKING
+import platform
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
 from lpvstream_services import console
 
 if TYPE_CHECKING:
-    from lpvstream._internal.tracking import Job, Outcome
+    from lpvstream._internal.tracking import Increment, Job, Outcome
 
-_KEPT_BYTES = 48 * 2**20
+_MALLOC = {-1: 48 * 2**20, -3: 24 * 2**20, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -20,19 +23,19 @@ def one_blas_thread() -> threadpool_limits:
     return threadpool_limits(1)
 
 
-def keep_freed_memory() -> None:
+def reuse_freed_memory() -> None:
     """glibc returns each window-sized array to the system, whose page faults then take a tenth of the time.
 
-    Once it has freed a large block, it keeps up to twice as much.
+    It also has a heap for each thread, so the room of restored windows would never serve their successors.
     """
-    import numpy as np
-
-    np.empty(_KEPT_BYTES // 2, np.uint8)
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 @functools.cache
 def _prepare_worker() -> threadpool_limits:
-    keep_freed_memory()
+    reuse_freed_memory()
     return one_blas_thread()
 
 
@@ -50,3 +53,16 @@ def realize(job: "Job") -> "Outcome":
 
     _prepare_worker()
     return tracking.realize(job)
+
+
+def advance(increment: "Increment") -> "Outcome | None":
+    from lpvstream._internal import tracking
+
+    _prepare_worker()
+    return tracking.advance(increment)
+
+
+async def realize_by(run: Callable[..., Awaitable[Any]], job: "Job") -> "Outcome":
+    """As `realize`, where `run` calls a worker. The whole window travels only if it is needed."""
+    increment = job.increment()
+    return (increment and await run(advance, increment)) or await run(realize, job.whole())

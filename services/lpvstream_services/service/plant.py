@@ -60,14 +60,14 @@ class Plant:
         self._retired = False
         self._postponed: Callable[[], None] | None = None  # the end of a realization, since it retired
 
-    def receive(self, entry: Entry) -> bool:
-        """Returns whether the pipeline has had it. Those of a quick stream wait to be taken together."""
+    def receive(self, entry: Entry, busy: bool = False) -> bool:
+        """Returns whether the pipeline has had it. A quick stream, or a busy service, takes them together."""
         if entry.number <= self.ledger.position:
             return False  # the checkpoint has it
         self._inbox.append(entry)
         self._inbox_bytes += size_of(entry)
         pause, self._last_arrival = entry.arrival - self._last_arrival, entry.arrival
-        waits = pause < _QUICK or time.time() - entry.arrival > _BUSY
+        waits = busy or pause < _QUICK or time.time() - entry.arrival > _BUSY
         if waits and self._inbox_bytes < _INBOX_BYTES:
             return False
         self.catch_up()

@@ -18,6 +18,7 @@ from lpvstream_services.service import jobs
 from lpvstream_services.service.cluster import Cluster
 from lpvstream_services.service.link import Link
 from lpvstream_services.service.roster import Roster
+from lpvstream_services.service.rounds import TICK, Rounds
 from lpvstream_services.service.scheduler import RealizationError, Scheduler
 from lpvstream_services.service.shards import Shard
 from lpvstream_services.service.workers import Workers, default_count
@@ -28,8 +29,6 @@ _log = logging.getLogger(__name__)
 
 # All in seconds.
 _SLICE = 0.005  # of work on samples, between two looks at the sockets
-_TICK = 0.05
-_LONGEST_ROUND = 0.8  # in which every plant is tended once: a status follows a change within a second
 _SETTLING = 1.0  # after connecting, for the broker to deliver what it had queued
 _LATE = 0.25  # for a message that is still waiting for its plant
 _PATIENCE = 3.0  # for each step of a stop
@@ -62,6 +61,7 @@ async def serve(
         _log.warning(
             "The password crosses the network unencrypted. Start broker.url with mqtts:// or wss://."
         )
+    jobs.reuse_freed_memory()
     specs = _share(config, shard)
     folder = config.state_dir / f"shard-{shard.number}" if shard else config.state_dir
     with contextlib.ExitStack() as stack:
@@ -70,7 +70,6 @@ async def serve(
             stack.enter_context(embedded_broker(broker.port))
             _log.info("The embedded broker listens on %s.", broker.url)
         stack.enter_context(jobs.one_blas_thread())
-        jobs.keep_freed_memory()
         identity = (broker.client_id or store.identity) + (f"-{shard.number}" if shard else "")
         _log.info("Following %d of %d plants, with the store in %s.", len(specs), len(config.plants), folder)
         await _Service(config, shard, store, identity, reload).run(stop)
@@ -89,8 +88,9 @@ class _Service:
         self._workers = Workers()
         self._cluster = Cluster(config.dask) if config.dask else None
         self._scheduler = Scheduler(
-            functools.partial((self._cluster or self._workers).run, jobs.realize), self._catching_up
+            functools.partial(jobs.realize_by, (self._cluster or self._workers).run), self._catching_up
         )
+        self._rounds = Rounds()
         self._writer = Writer(store)
         self._intake = self._writer.intake
         self._link = Link(config.broker, identity, self._writer)
@@ -188,19 +188,19 @@ class _Service:
             await self._writer.committed.wait()
         async with self._roster.feeding:
             deadline = time.monotonic() + _SLICE
-            while self._intake.backlog and time.monotonic() < deadline:
-                entry = self._intake.take()
-                for plant in self._roster.matching(entry.topic):
-                    if plant.receive(entry):
-                        self._scheduler.consider(plant)
+            with self._rounds.working():
+                while self._intake.backlog and time.monotonic() < deadline:
+                    entry = self._intake.take()
+                    for plant in self._roster.matching(entry.topic):
+                        if plant.receive(entry, self._rounds.stretched):
+                            self._scheduler.consider(plant)
         await asyncio.sleep(0)
 
     async def _tend(self) -> None:
-        """Visit the plants in turns, a few at each tick, so that their work does not bunch."""
         while True:
-            turns = min(round(_LONGEST_ROUND / _TICK), 2 + len(self._plants) // 4)
+            turns = self._rounds.begin(len(self._plants))
             for turn in range(turns):
-                next_tick = time.monotonic() + _TICK
+                next_tick = time.monotonic() + TICK
                 self._fleet.set_connected(self._link.client is not None)
                 pause_at = 0.0
                 for plant in self._plants[turn::turns]:
@@ -212,7 +212,8 @@ class _Service:
                             self._problem(),
                             time.monotonic() + _SLICE,
                         )
-                    plant.tend(now, problem)
+                    with self._rounds.working():
+                        plant.tend(now, problem)
                     self._scheduler.consider(plant)
                 await asyncio.sleep(max(next_tick - time.monotonic(), 0))
 
