@@ -1,6 +1,7 @@
-"""The bulk reader gives what was sent, however the bytes arrive, and leaves all else to paho."""
+"""The bulk reader and writer give what was sent, however the bytes arrive, and leave all else to paho."""
 
 import asyncio
+import itertools
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from paho.mqtt.properties import Properties
 from lpvstream_services import mqtt
 from lpvstream_services.mqtt.client import ManualClient, client_options, opened
 from lpvstream_services.mqtt.inflow import Inflow, Publication
+from lpvstream_services.mqtt.outflow import Outflow
 
 # As the MQTT 3.1.1 specification spells them: a duplicate at QoS 1 with the number 258, and its PUBACK.
 PUBLISH, PUBACK = b"\x3a\x09\x00\x03a/b\x01\x02hi", b"\x40\x02\x01\x02"
@@ -75,3 +77,39 @@ async def test_every_size_comes_through_a_real_broker(mosquitto, protocol):
             reader.acknowledge([mid] if mid else [])
             arrived.append((topic, payload, int(mid > 0)))
     assert sorted(arrived) == sorted(sent)
+
+
+@pytest.mark.parametrize("protocol", ["3.1.1", "5"])
+async def test_every_size_goes_out_in_order_and_is_confirmed(mosquitto, protocol):
+    settings, rng = mqtt.BrokerSettings(port=mosquitto.port, protocol=protocol), np.random.default_rng(0)
+    sizes = [*range(105, 135), *range(16_365, 16_390), 1, 70_000, 2_100_000, *[30] * 200]
+    sent = [(f"é/{k}", rng.bytes(size), 1) for k, size in enumerate(sizes)] + [("é/last", b"", 0)]
+    writer = ManualClient(**client_options(settings))
+    writer.deliver_to(print)
+    async with opened(writer, settings), mqtt.connect(settings) as reader:
+        writer.set_reading(True)
+        writer.send("unheard", b"x", 1, False)  # MQTT 5 answers that with a longer PUBACK
+        await reader.subscribe("é/#", qos=0)
+        for topic, payload, qos in sent:
+            writer.send(topic, payload, qos, retain=topic == "é/7")
+        assert (writer.unconfirmed > len(sizes), writer.largest_unconfirmed) == (True, max(sizes))
+        messages = reader.messages
+        arrived = [await anext(messages) for _ in sent]
+        assert [(str(one.topic), one.payload) for one in arrived] == [one[:2] for one in sent]
+        while writer.unconfirmed:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        assert writer.largest_confirmed == max(sizes)
+        await reader.subscribe("+/+", qos=0)
+        assert str((await anext(messages)).topic) == "é/7"
+
+
+def test_no_more_go_out_than_the_broker_has_room_for():
+    outflow = Outflow(itertools.count(258).__next__, has_properties=False)
+    for _ in range(3):
+        outflow.add("a/b", b"hi", 1, False)
+    first = b"\x32" + PUBLISH[1:]
+    assert list(outflow.take(2)) == [first + first.replace(b"\x01\x02", b"\x01\x03")]
+    outflow.confirm(7)
+    assert (list(outflow.take(2)), len(outflow)) == ([], 3)
+    outflow.confirm(258)
+    assert (list(outflow.take(2)), len(outflow)) == ([first.replace(b"\x01\x02", b"\x01\x04")], 2)

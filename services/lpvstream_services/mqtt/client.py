@@ -15,7 +15,6 @@ import aiomqtt
 import paho.mqtt.client as paho
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
 
 from lpvstream import LpvstreamError
 from lpvstream_services.mqtt.errors import (
@@ -27,12 +26,12 @@ from lpvstream_services.mqtt.errors import (
     connection_failure,
 )
 from lpvstream_services.mqtt.inflow import PUBACK, Inflow, Publication
+from lpvstream_services.mqtt.outflow import Outflow
 from lpvstream_services.mqtt.settings import BrokerSettings
 
 _T = TypeVar("_T")
 
 KEEPALIVE = 30  # seconds
-_SUCCESS = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)
 _READ_BURST = 256  # messages read before other work gets a turn
 _MOST_UNCONFIRMED = 1000  # publications that the broker has not acknowledged
 _MOST_IN_FLIGHT = 100
@@ -40,13 +39,14 @@ _PACKET_OVERHEAD = 10  # bytes of a publication beside its topic and payload
 _NEVER = 0xFFFFFFFF  # as a session's expiry
 _PROTOCOLS = {"3.1.1": aiomqtt.ProtocolVersion.V311, "5": aiomqtt.ProtocolVersion.V5}
 
-# Their public methods cannot read or acknowledge in batches, or stop reading. pyproject.toml pins the same.
+# Their public methods cannot work in batches, or stop reading. pyproject.toml pins the same.
 _TESTED = {"aiomqtt": ("2.5",), "paho-mqtt": ("2.1", "2.2")}
 _PAHO_INTERNALS = (
-    "_do_on_publish",
     "_handle_connack",
     "_handle_on_message",
+    "_handle_pubackcomp",
     "_loop_rc_handle",
+    "_mid_generate",
     "_packet_queue",
     "_packet_read",
     "_sock_close",
@@ -171,39 +171,63 @@ class ManualClient(Client):
         """Call before connecting: a persistent session delivers at once."""
         self._reading = True
         self._client.manual_ack_set(True)
-        self.largest_confirmed = 0  # payload, in bytes
         self._receive = receive
-        self._inflow = Inflow(self._client._sock_recv, has_properties=self._client.protocol == paho.MQTTv5)
+        has_properties = self._client.protocol == paho.MQTTv5
+        self._inflow = Inflow(self._client._sock_recv, has_properties)
+        self._outflow, self._write_is_due = Outflow(self._client._mid_generate, has_properties), False
         self._heard = next(name for name in _HEARD if hasattr(self._client, name))
 
         def convert(message: paho.MQTTMessage) -> None:
             mid = message.mid if message.qos else 0
             receive(Publication(message.topic, bytes(message.payload), mid, message.retain, message.dup))
 
+        def confirm(_kind: str) -> Any:
+            self._confirm(int.from_bytes(self._client._in_packet["packet"][:2]))
+            return paho.MQTT_ERR_SUCCESS
+
         self._client._handle_on_message = convert  # type: ignore[method-assign]
+        self._client._handle_pubackcomp = confirm  # type: ignore[method-assign, assignment]
         self._client._sock_recv = self._inflow.read  # type: ignore[method-assign, assignment]
 
     def acknowledge(self, mids: list[int]) -> None:
         """Send the PUBACKs in one write. paho's `ack` makes a system call, and wakes the broker, for each."""
-        if mids and self._client.socket() is not None:
-            packets = b"".join([PUBACK + mid.to_bytes(2) for mid in mids])
-            self._client._packet_queue(paho.PUBACK, packets, mids[-1], 1)
+        if mids:
+            self._hand_to_paho(b"".join([PUBACK + mid.to_bytes(2) for mid in mids]))
 
     def send(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
         """Publish in order, without waiting for the broker."""
-        self._client.publish(topic, payload, qos, retain)
+        self._outflow.add(topic, payload, qos, retain)
+        self._write_soon()
 
-    def _on_publish(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:
-        if message := client._out_messages.get(mid):
-            self.largest_confirmed = max(self.largest_confirmed, len(message.payload))
+    def _confirm(self, mid: int) -> None:
+        self._outflow.confirm(mid)
+        self._write_soon()
+
+    def _write_soon(self) -> None:
+        if self._outflow.waiting and not self._write_is_due:
+            self._write_is_due = True
+            self._loop.call_soon(self._write)
+
+    def _write(self) -> None:
+        self._write_is_due = False
+        for packets in self._outflow.take(self._client._max_inflight_messages):
+            self._hand_to_paho(packets)
+
+    def _hand_to_paho(self, packets: bytes | bytearray) -> None:
+        if self._client.socket() is not None:
+            self._client._packet_queue(paho.PUBACK, packets, 0, 1)  # a kind that paho only passes on
+
+    @property
+    def largest_confirmed(self) -> int:
+        return self._outflow.largest_confirmed
 
     @property
     def largest_unconfirmed(self) -> int:
-        return max((len(message.payload) for message in self._client._out_messages.values()), default=0)
+        return self._outflow.largest_unconfirmed
 
     @property
     def unconfirmed(self) -> int:
-        return len(self._client._out_messages) or len(self._client._out_packet)  # QoS 0 is only in the latter
+        return len(self._outflow) or len(self._client._out_packet)  # QoS 0 leaves the former at once
 
     @property
     def congested(self) -> bool:
@@ -242,8 +266,7 @@ class ManualClient(Client):
                     self._receive(publication)
                     continue
                 if (mid := self._inflow.confirmation()) is not None:
-                    if mid in self._client._out_messages:
-                        self._client._do_on_publish(mid, *_SUCCESS)
+                    self._confirm(mid)
                     continue
             result = self._client._packet_read()  # `loop_read` may take many, past a pause
             if result > 0:
