@@ -1,6 +1,7 @@
 """A real `lpvstream serve` behind a real Mosquitto, fed with the twin plant."""
 
 import contextlib
+import shutil
 import socket
 import sqlite3
 import tempfile
@@ -11,9 +12,9 @@ import numpy as np
 import orjson
 import paho.mqtt.client as paho
 
-from lpvstream_services.simulated import experiment
+from lpvstream_services.simulated import PLANTS, excitation, experiment, respond
 from lpvstream_services.store import database
-from tests.support.broker import Mosquitto, wait_until
+from tests.support.broker import Mosquitto, free_port, wait_until
 from tests.support.service import Site
 
 WINDOW, REALIZE_EVERY = 10_000, 2_000
@@ -32,10 +33,17 @@ TWIN = {
 class Twin:
     """One record at 10 dB, cut into payloads. A sample's time is its number."""
 
-    def __init__(self, samples):
-        run = experiment("twin", samples, 10, np.random.default_rng(0))
+    def __init__(self, samples, branch=0):
+        """Records of different branches share their first SETTLED samples, and are independent after."""
+        shared, rng = (
+            experiment("twin", SETTLED, 10, np.random.default_rng(0)),
+            np.random.default_rng(1 + branch),
+        )
+        own, noise = max(samples - SETTLED, 0), shared.y - shared.predicted
+        u, p = map(np.vstack, zip((shared.u, shared.p), excitation("twin", own, rng), strict=True))
+        y = respond(PLANTS["twin"], u, p, np.vstack([noise, noise.std(axis=0) * rng.normal(size=(own, 2))]))
         self._names = ["time", *TWIN["inputs"], *TWIN["outputs"], *TWIN["scheduling"]]
-        self._table = np.column_stack([np.arange(samples), run.u, run.y, run.p])
+        self._table = np.column_stack([np.arange(len(y)), u, y, p])
 
     def payload(self, start, stop):
         return msgpack.packb(dict(zip(self._names, self._table[start:stop].T.tolist(), strict=True)))
@@ -105,8 +113,8 @@ def _packet(kind, body):
 
 
 @contextlib.contextmanager
-def settled_service(plants, twin):
-    """Yield (broker, site, service, source) once every plant has had SETTLED samples and realized them."""
+def settled_service(plants, twin, shards=1):
+    """Yield (broker, site, services, source) once every plant has had SETTLED samples and realized them."""
     with (
         # Not the system's folder for such files, which may be in memory, where a commit costs nothing.
         tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as name,
@@ -121,24 +129,36 @@ def settled_service(plants, twin):
             wait_until(lambda: source.counts("realized").min() == stop, "models", 3600)
 
         site = Site(Path(name))
-        # Every plant gets the same record, so one learns it and the others start from its state.
+        # Every plant's record begins alike, so one learns it and the others start from its state.
         site.configure(broker.url, {plants[0]: TWIN}, workers=None)
-        service = site.start()
+        services = [site.start()]
         try:
             wait_until(lambda: source.plants_heard, "status")
             learn(plants[:1], 0, WINDOW)
             learn(plants[:1], WINDOW, SETTLED - REALIZE_EVERY)
             if plants[1:]:
-                service.process.terminate()
-                service.process.wait()
+                services[0].process.terminate()
+                services[0].process.wait()
                 _copy_state(site.state_dir, *plants)
                 site.configure(broker.url, dict.fromkeys(plants, TWIN), workers=None)
-                service = site.start()
+                services = _start_shards(site, shards) if shards > 1 else [site.start()]
                 wait_until(lambda: source.plants_heard == len(plants), "statuses", 3600)
             learn(plants, SETTLED - REALIZE_EVERY, SETTLED)  # the first model after a start costs more
-            yield broker, site, service, source
+            yield broker, site, services, source
         finally:
-            service.kill()
+            for service in services:
+                service.kill()
+
+
+def _start_shards(site, count):
+    store = site.state_dir / database.FILE_NAME
+    for shard in range(count):
+        (folder := site.state_dir / f"shard-{shard}").mkdir()
+        shutil.copy(store, folder)
+    store.unlink()
+    return [
+        site.start("--shard", f"{k}/{count}", "--listen", f"127.0.0.1:{free_port()}") for k in range(count)
+    ]
 
 
 def _copy_state(state_dir, original, *copies):

@@ -1,6 +1,6 @@
 """One service following a fleet of twin plants, and a tenth of that fleet for comparison.
 
-Each plant sends 100 samples/s, with drift tests and a new model due every 2,000 samples.
+Each plant sends 100 samples/s of its own record, with drift tests and a new model due every 2,000 samples.
 Timing starts once every window is full and every drift test is calibrated. The broker and
 the publisher share the machine with the service.
 """
@@ -8,6 +8,8 @@ the publisher share the machine with the service.
 import argparse
 import contextlib
 import time
+from collections import deque
+from itertools import pairwise, starmap
 
 import numpy as np
 import psutil
@@ -29,9 +31,9 @@ def megabytes(processes):
     return sum(process.memory_full_info().pss for process in processes) / 1e6
 
 
-def stored_megabytes(state_dir):
+def stored_megabytes(path):
     """The pages in use. The file itself keeps the size that it had when the windows were filled at once."""
-    with contextlib.closing(database.open_for_reading(state_dir / database.FILE_NAME)) as store:
+    with contextlib.closing(database.open_for_reading(path)) as store:
         size, pages, free = (
             store.execute(f"PRAGMA {name}").fetchone()[0]
             for name in ("page_size", "page_count", "freelist_count")
@@ -39,17 +41,13 @@ def stored_megabytes(state_dir):
     return size * (pages - free) / 1e6
 
 
-def stream(source, twin, plants, sent, seconds, rows):
+def stream(source, payloads, plants, sent, seconds, rows):
     """Publish in real time. Return each plant's backlog and model age in seconds, as seen once a second."""
     backlogs, ages, turns = [], [], max(rows * TICKS // RATE, 1)
-    payloads = {
-        first: twin.payload(first, first + rows)
-        for first in range(sent.min(), sent.max() + seconds * RATE, rows)
-    }
     start = time.monotonic()
     for step in range(1, seconds * TICKS + 1):
         for index in range(step % turns, len(plants), turns):
-            source.send(f"lpvstream/{plants[index]}/samples", payloads[sent[index]])
+            source.send(f"lpvstream/{plants[index]}/samples", payloads[index].popleft())
         source.drain()
         sent[step % turns :: turns] += rows
         time.sleep(max(start + step / TICKS - time.monotonic(), 0))
@@ -61,20 +59,23 @@ def stream(source, twin, plants, sent, seconds, rows):
     return np.array(backlogs), np.array(ages)
 
 
-def measure(count, seconds, rows):
+def measure(count, seconds, rows, shards=1):
     plants = [f"twin-{number:05}" for number in range(count)]
-    twin = Twin(SETTLED + REALIZE_EVERY + (CYCLE + seconds) * RATE)
-    with settled_service(plants, twin) as (_, site, service, source):
-        # Real plants do not all fall due in the same second.
-        sent = SETTLED + rows * (1 + np.arange(count) * (REALIZE_EVERY // rows - 1) // count)
-        for plant, stop in zip(plants, sent, strict=True):
-            source.send(f"lpvstream/{plant}/samples", twin.payload(SETTLED, stop))
-        stream(source, twin, plants, sent, CYCLE, rows)
+    # Real plants do not all fall due in the same second.
+    sent = SETTLED + rows * (1 + np.arange(count) * (REALIZE_EVERY // rows - 1) // count)
+    payloads = []
+    for branch, stop in enumerate(sent.tolist()):
+        edges = [SETTLED, *range(stop, stop + (CYCLE + seconds) * RATE + 1, rows)]
+        payloads.append(deque(starmap(Twin(edges[-1], branch).payload, pairwise(edges))))
+    with settled_service(plants, Twin(SETTLED), shards) as (_, site, services, source):
+        for plant, own in zip(plants, payloads, strict=True):
+            source.send(f"lpvstream/{plant}/samples", own.popleft())
+        stream(source, payloads, plants, sent, CYCLE, rows)
 
-        main = [psutil.Process(service.process.pid)]
-        workers = main[0].children()
+        main = [psutil.Process(service.process.pid) for service in services]
+        workers = [worker for process in main for worker in process.children()]
         before = np.array([cpu_seconds(main), cpu_seconds(workers)])
-        backlogs, ages = stream(source, twin, plants, sent, seconds, rows)
+        backlogs, ages = stream(source, payloads, plants, sent, seconds, rows)
         cores = (np.array([cpu_seconds(main), cpu_seconds(workers)]) - before) / seconds
         realizations = (np.diff(ages, axis=0) < 0).sum()
         wait_until(lambda: (source.counts("accepted") == sent).all(), "acceptance of every sample")
@@ -88,7 +89,7 @@ def measure(count, seconds, rows):
             "Ingest process (cores)": cores[0],
             "Realization workers (cores)": cores[1],
             "Memory, all processes (MB)": megabytes(main + workers),
-            "Store (MB)": stored_megabytes(site.state_dir),
+            "Store (MB)": sum(map(stored_megabytes, site.state_dir.rglob(database.FILE_NAME))),
         }
 
 
@@ -98,9 +99,11 @@ def main():
     parser.add_argument("--seconds", type=int, default=60, help="past 460, searches for the order set in")
     parser.add_argument("--small-seconds", type=int, default=60, help="for the tenth of the fleet")
     parser.add_argument("--rows", type=int, default=10, choices=[10, 100], help="samples per message")
+    parser.add_argument("--shards", type=int, default=1, help="services that share the plants")
     arguments = parser.parse_args()
     counts = (max(arguments.plants // 10, 1), arguments.plants)
-    small, large = map(measure, counts, (arguments.small_seconds, arguments.seconds), [arguments.rows] * 2)
+    small = measure(counts[0], arguments.small_seconds, arguments.rows, arguments.shards)
+    large = measure(counts[1], arguments.seconds, arguments.rows, arguments.shards)
     print(f"| | {counts[0]} plants | {counts[1]} plants |\n|---|---|---|")
     for name in large:
         print(f"| {name} | {round(small[name], 2):.4g} | {round(large[name], 2):.4g} |")

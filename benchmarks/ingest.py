@@ -67,7 +67,7 @@ def main():
     twin = Twin(SETTLED + arguments.repeats * samples)
     regressors = lpvstream.StreamingIdentifier(n_inputs=2, n_outputs=2, n_scheduling=2).n_regressors
     bare, durable = [], []
-    with threadpool_limits(1), settled_service(["twin"], twin) as (broker, _, service, source):
+    with threadpool_limits(1), settled_service(["twin"], twin) as (broker, _, (service,), source):
         for first in range(SETTLED, SETTLED + arguments.repeats * samples, samples):
             payloads = [twin.payload(start, start + ROWS) for start in range(first, first + samples, ROWS)]
             bare.append(samples / asyncio.run(yardstick_seconds(broker, source, payloads, regressors)))
