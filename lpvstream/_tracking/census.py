@@ -1,11 +1,11 @@
 """What the window holds, for the status."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from lpvstream._signals import Signals
-from lpvstream._tracking.block import Block
 from lpvstream._tracking.retention import sketches
 from lpvstream._tracking.window import Contents
 
@@ -18,28 +18,37 @@ def census(contents: Contents, signals: Signals) -> dict[str, Any]:
     report: dict[str, Any] = {"activity": contents.activity.value if contents.end else None}
     if not taught:
         return report | {"oldest": None, "newest": None, "stretches": 0, "inputs": {}, "regions": {}}
-    sizes = np.array([len(block) for block in blocks])
-    shares = sizes / sizes.sum()
-    variances = np.array([block.strength.diagonal() for block in blocks])
-    p = sketches(blocks, signals)
+    sizes = [len(block.ticks) for block in blocks]
+    shares = np.array(sizes) / sum(sizes)
+    variances = np.array([block.strength for block in blocks]).diagonal(axis1=1, axis2=2)
+    moves = zip(
+        signals.inputs, (shares @ variances).tolist(), (shares @ (variances > 0)).tolist(), strict=False
+    )
+    runs = [run for block in blocks for run in block.runs]
     return report | {
-        "oldest": contents.end - int(blocks[0].ticks[0]),
-        "newest": contents.end - 1 - int(taught[-1].ticks[-1]),
-        "stretches": sum(len(block.runs) for block in blocks) - sum(map(Block.follows, blocks[1:], blocks)),
+        "oldest": contents.end - runs[0][0],
+        "newest": contents.end - taught[-1].runs[-1][1],
+        "stretches": 1 + sum(before[1] != after[0] for before, after in pairwise(runs)),
         "inputs": {
-            name: {"size": _short(np.sqrt(shares @ column)), "share": _short(shares @ (column > 0))}
-            for name, column in zip(signals.inputs, variances.T, strict=False)
+            name: {"size": _short(square**0.5), "share": _short(share)} for name, square, share in moves
         },
-        "regions": {text: _histogram(p[..., i], shares) for i, text in enumerate(signals.scheduling)},
+        "regions": dict(
+            zip(signals.scheduling, _histograms(*sketches(blocks, signals), shares), strict=True)
+        ),
     }
 
 
-def _histogram(values: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
-    """values: (blocks, values). shares: of the blocks."""
-    low, high = values.min(), values.max()
-    bins = np.minimum((values - low) / (high - low or 1) * _BINS, _BINS - 1).astype(int)
-    parts = shares @ (bins[..., None] == np.arange(_BINS)).mean(axis=1)
-    return {"low": _short(low, 6), "high": _short(high, 6), "shares": parts.round(3).tolist()}
+def _histograms(p: np.ndarray, low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
+    """The first three are from `sketches`. shares: of the blocks."""
+    bins = np.minimum((p - low) / (high - low + (high == low)) * _BINS, _BINS - 1).astype(int)
+    bins += _BINS * np.arange(len(low))
+    parts = np.bincount(bins.ravel(), (shares / p.shape[1]).repeat(p[0].size), _BINS * len(low))
+    return [
+        {"low": _short(least, 6), "high": _short(most, 6), "shares": own}
+        for least, most, own in zip(
+            low.tolist(), high.tolist(), parts.round(3).reshape(-1, _BINS).tolist(), strict=True
+        )
+    ]
 
 
 def _short(value: float, digits: int = 3) -> float:

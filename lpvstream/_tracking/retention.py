@@ -40,7 +40,7 @@ def least_needed(
     sizes = np.array([len(block) for block in blocks], float)
     information = strengths * sizes[:, None, None]
 
-    in_region = _occupancy(sketches(blocks, signals), regions)
+    in_region = _occupancy(*sketches(blocks, signals), regions)
     regional = in_region * (variances.mean(axis=1) * sizes)[:, None, None]
     regional_share = (
         (in_region * regional / (_with_newer(regional) + 1e-9)).sum(axis=2).max(axis=1, initial=0)
@@ -61,21 +61,21 @@ def least_needed(
     return int(np.where(free, share, np.inf).argmin()), 0
 
 
-def sketches(blocks: Sequence[Block], signals: Signals) -> np.ndarray:
-    """A few values of each block's scheduling, less the rarest extremes: (blocks, values, n_p)."""
+def sketches(blocks: Sequence[Block], signals: Signals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A few values of each block's scheduling, (blocks, values, n_p), and their range, less rare extremes."""
     p = signals.split(np.array([block.sketch for block in blocks]))[2]
     ordered = np.sort(p.reshape(p.shape[0] * p.shape[1], -1), axis=0)
-    low, high = ordered[[len(ordered) // 100, -1 - len(ordered) // 100]].clip(-1e100, 1e100)
-    return np.minimum(np.maximum(p, low), high)
+    rare = len(ordered) // 100
+    low, high = np.minimum(np.maximum(ordered.take((rare, -1 - rare), axis=0), -1e100), 1e100)
+    return np.minimum(np.maximum(p, low), high), low, high
 
 
-def _occupancy(p: np.ndarray, regions: int) -> np.ndarray:
+def _occupancy(p: np.ndarray, low: np.ndarray, high: np.ndarray, regions: int) -> np.ndarray:
     """The part of each block's time in each region: (blocks, n_p, regions + 1).
 
     The regions' width is a power of two, so their borders stay where they are while the range grows.
     """
-    low, span = p.min(axis=(0, 1)), np.ptp(p, axis=(0, 1))
-    width = 2 ** np.ceil(np.log2(np.where(span > 0, span, 1) / regions))
+    width = 2 ** np.ceil(np.log2(np.where(high > low, high - low, 1) / regions))
     return ((p // width - low // width)[..., None] == np.arange(regions + 1)).mean(axis=1)
 
 

@@ -70,7 +70,7 @@ class Follower:
         self._test_at(now)
         turn = abs(now - self._tended_at)
         self._note_silence(min(turn, _LONGEST_PAUSE))
-        self._turns = self._turns[1], turn if turn < _LONGEST_PAUSE else 0.0
+        self._turns = self._turns[1], min(turn, _LONGEST_PAUSE) if turn < float("inf") else 0.0
         self._tended_at = now
         return self._news(now)
 
@@ -89,6 +89,7 @@ class Follower:
         full = moment.full and moment.accepted - supervisor.standing.healthy_from >= self._spec.window
         if self._job_is_healthy and supervisor.wants_reference(self.learner.tracker.size, full):
             messages += supervisor.start(model, self.learner.tracker.window_rows(), full)
+        self._traced_at = max(self._traced_at, self._tended_at)
         return [*messages, self._trace_message()]
 
     def rebaseline(self) -> list[Message]:

@@ -91,8 +91,10 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
         _create(path)
     connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     try:
+        # Debian's SQLite would write every freed page once more, with zeros.
         connection.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216"
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216; "
+            "PRAGMA secure_delete = OFF"
         )
     except BaseException:
         connection.close()
