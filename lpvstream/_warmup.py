@@ -16,16 +16,25 @@ from lpvstream._subspace.estimate import find_subspaces
 
 
 def warm_up() -> None:
-    signals = Signals.numbered(1, 1, 1)
-    samples = Samples.from_rows(signals, np.random.default_rng(0).normal(size=(64, signals.width)))
+    samples = _noise()
     find_subspaces(samples, Options(method="cca", past=2))
-    system = System.zeros(1, *signals.sizes)
-    problem = Problem(samples, "prediction", samples.weights)
-    system.theta[:] = 0.1
-    assert Fit.start(problem, system, Structure.of(system)).stable
-    Sensitivities(system, NO_PARAMETERS, 1, rough=True).along(
-        problem.run(system, np.zeros((1, 1))).trajectory, 0, 1
-    )
+    fit = warm_up_runs()
+    Sensitivities(fit.system, NO_PARAMETERS, 1, rough=True).along(fit.run.trajectory, 0, 1)
     are_test_signals(samples.columns, 1)
-    visited_points(samples.p)
     _drift.warm_up()
+
+
+def warm_up_runs() -> Fit:
+    """Only what every refinement needs."""
+    samples = _noise()
+    system = System.zeros(1, *samples.signals.sizes)
+    system.theta[:] = 0.1
+    fit = Fit.start(Problem(samples, "prediction", samples.weights), system, Structure.of(system))
+    assert fit.stable
+    visited_points(samples.p)
+    return fit
+
+
+def _noise() -> Samples:
+    signals = Signals.numbered(1, 1, 1)
+    return Samples.from_rows(signals, np.random.default_rng(0).normal(size=(64, signals.width)))

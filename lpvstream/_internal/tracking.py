@@ -2,7 +2,6 @@
 
 from lpvstream._core.cores import all_cores
 from lpvstream._tracking import Increment, Job, Outcome, Tracker, WindowStorage, advance, realize
-from lpvstream._warmup import warm_up
 
 __all__ = [
     "Increment",
@@ -13,5 +12,4 @@ __all__ = [
     "advance",
     "all_cores",
     "realize",
-    "warm_up",
 ]

@@ -126,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
     import lpvstream
     from lpvstream._internal import Signals
     from lpvstream._internal.records import as_arguments
-    from lpvstream_services import console
+    from lpvstream_services import compiling, console
     from lpvstream_services.commands._curves import curves
 
     signals = Signals(arguments.inputs, arguments.outputs, arguments.scheduling)
@@ -136,7 +136,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     _records.prepare_numerics()
     u, y, p = map(list, zip(*(as_arguments(signals, record.table) for record in records), strict=True))
-    with console.stages("Identifying") as begin:
+    with compiling.helped_with("runs"), console.stages("Identifying") as begin:
         model = lpvstream.identify(
             u,
             y,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from lpvstream_services import console
+from lpvstream_services import compiling, console
 
 if TYPE_CHECKING:
     from lpvstream._internal.tracking import Increment, Job, Outcome
@@ -41,11 +41,12 @@ def _prepare_worker() -> threadpool_limits:
 
 def compile_kernels() -> None:
     """Fill Numba's cache on disk, from which every other process then loads."""
-    from lpvstream._internal.tracking import warm_up
+    from lpvstream._internal.kernels import warm_up
 
     _prepare_worker()
     console.announce_compilation()
-    warm_up()
+    with compiling.helped_with("scans"):
+        warm_up()
 
 
 def realize(job: "Job") -> "Outcome":
