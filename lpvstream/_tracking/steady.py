@@ -25,6 +25,7 @@ from lpvstream._select.appraisal import Appraisal
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.succession import as_it_is, is_white
 
+_FEWEST = 100  # new samples, on which stability can be judged
 _CHANCE = 1e-3  # that an unchanged plant gives a larger step
 _LEAST_INFORMATION = 0.5  # of that behind the bands, which are then at most 1.4 times too narrow
 _BROKEN_PROMISE = 2.0  # in squared whitened errors: what one needless parameter costs
@@ -49,7 +50,8 @@ class Steady:
         """For a model that has just been fitted to `data` and appraised. None if it leaves any doubt."""
         samples = data.samples
         if not (
-            is_white(model, WHITE)
+            model.inputs
+            and is_white(model, WHITE)
             and model.structure["criterion"] == "prediction"
             and not (model.quality["warnings"] or model._disturbances or model.signals.self_scheduled)
             and model.signals == samples.signals
@@ -73,7 +75,7 @@ class Steady:
         self, model: Model, appraisal: Appraisal, measured: Samples, first: int
     ) -> "tuple[Model, Steady] | None":
         """measured: the new samples in the user's units. first: the tick at which the window now starts."""
-        if screen(measured):
+        if len(measured) - max(model._delays) < _FEWEST or screen(measured):
             return None
         sums, samples = self.sums, measured.scaled(self.scaling).delayed(model._delays)
         predicting = Problem(samples, "prediction", samples.weights, self.slowest, self.everywhere)
@@ -100,10 +102,11 @@ class Steady:
             and np.min(quality["simulation_fit"]) >= policy.POOR_FIT
         ):
             return None
+        newer = len(samples) / step.sums.count
         quality |= {
             "samples": step.sums.count,
             "whiteness": whiteness,
-            "predictor_decay": after.growth,
+            "predictor_decay": after.growth**newer * model.quality["predictor_decay"] ** (1 - newer),
             "frozen_radius": radius,
             **report.figures(after, appraisal, model.sample_time),
         }

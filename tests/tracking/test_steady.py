@@ -1,12 +1,14 @@
 """A steady plant's model comes from its new samples alone, and any doubt brings back the whole window."""
 
 import copy
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import signal
 
+from lpvstream import Model
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.hull import Region
 from lpvstream._core import Samples
@@ -17,7 +19,7 @@ from lpvstream._select.succession import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, advance, realize
 from lpvstream_services.service import jobs
-from lpvstream_services.simulated import PLANTS, excitation, experiment, respond
+from lpvstream_services.simulated import PLANTS, excitation, experiment, known_plant, respond
 from support.plants import response
 
 WINDOW, EVERY = 4096, 1024
@@ -159,6 +161,30 @@ def test_a_rebaseline_and_a_model_with_a_warning_take_the_whole_window(settled):
     unstable = tracker_of("feedback", rows_of("feedback", WINDOW, 0))
     assert unstable.model.quality["warnings"]
     assert unstable.job().memory.steady is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_pace_of_any_small_plant_gives_sound_models(seed):
+    rng = np.random.default_rng(seed)
+    (nu, ny, n_p), window = rng.integers([1, 1, 0], 3).tolist(), int(rng.integers(600, 2000))
+    A = [0.7 * np.linalg.qr(rng.normal(size=(2, 2)))[0], *0.08 * rng.normal(size=(n_p, 2, 2))]
+    plant = known_plant([(-1, 1)] * n_p, A=A, B=[rng.normal(size=(2, nu))], C=[rng.normal(size=(ny, 2))])
+    u, p = rng.normal(size=(4 * window, nu)), rng.uniform(-1, 1, (4 * window, n_p))
+    units, level = 10.0 ** rng.integers(-6, 6, ny), rng.choice([0, 300])
+    clean = (plant.simulate(u, p) + level) * units
+    y = clean + 0.05 * clean.std(axis=0) * rng.normal(size=clean.shape)
+    tracker, start, steps = Tracker(Signals.numbered(nu, ny, n_p), Options(), window, 1.0), 0, 0
+    for stop in window + np.cumsum(
+        [0, *rng.choice([1, 19, 100, 170, 400], 15, p=[0.05, 0.05, 0.4, 0.4, 0.1])]
+    ):
+        tracker.update(np.hstack([u, y, p])[start : (start := stop)])
+        tracker.adopt(outcome := realize(job := tracker.job()))
+        steps += bool(job.memory.steady and outcome.memory.steady and outcome.memory.hints.unappraised)
+        model = Model.from_dict(json.loads(json.dumps(tracker.model.to_dict(), allow_nan=False)))
+        errors = (response(model, u, p if n_p else None) - clean)[100:] / clean.std(axis=0)
+        assert errors.std(axis=0).max() < 0.03
+        assert model.quality["simulation_fit"] == pytest.approx([95] * ny, abs=2.5)  # on as few as 30 samples
+    assert steps
 
 
 def test_a_step_has_a_certificate_of_its_own():

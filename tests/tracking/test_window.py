@@ -164,3 +164,18 @@ def test_old_regions_go_when_the_plant_has_changed_and_only_then(change):
     if change not in factor:
         assert gain(tracker, [1]) == pytest.approx(2, rel=0.05)
     assert gain(tracker, [0.1]) == pytest.approx(1.1 * factor.get(change, [1])[-1], rel=0.1)
+
+
+def test_the_census_counts_the_blocks_rows():
+    rng = np.random.default_rng(0)
+    p = np.c_[rng.uniform(0, 1, 4096) ** 2, np.full(4096, 7.0)]
+    rows = np.c_[by_hand(rng, 3 * rng.normal(size=4096)), p]
+    rows[[1000, 3000]] = np.nan
+    tracker = Tracker(Signals.numbered(1, 1, 2), Options(), 4096, 1.0)
+    tracker.update(np.vstack([rows, rows[:2]]))
+    census = tracker.census()
+    assert (census["oldest"], census["newest"], census["stretches"]) == (4098, 0, 3)
+    assert census["inputs"]["u1"] == {"size": pytest.approx(3, rel=0.05), "share": 1}
+    varying, constant = census["regions"].values()
+    assert varying["shares"] == pytest.approx(np.diff(np.linspace(0, 1, 9) ** 0.5), abs=0.05)
+    assert constant == {"low": 7, "high": 7, "shares": [1, 0, 0, 0, 0, 0, 0, 0]}
