@@ -12,6 +12,9 @@ from scipy import linalg
 
 from lpvstream._analysis.crossvalidation import block_sums
 from lpvstream._analysis.fit import Fit
+from lpvstream._core.blas import solve_positive
+from lpvstream._core.cores import on_all_cores
+from lpvstream._core.problem import MANY_PARAMETERS
 from lpvstream._errors import DataError
 
 BLOCKS = 20
@@ -56,7 +59,7 @@ def parameter_spread(fit: Fit) -> Spread:
 
 
 def _steps_without(
-    sums: np.ndarray, information: np.ndarray, scale: np.ndarray, unknown: np.ndarray
+    sums: list[np.ndarray], information: np.ndarray, scale: np.ndarray, unknown: np.ndarray
 ) -> np.ndarray:
     """The step without each block, (P, blocks), at right angles to the `unknown` directions, (P, u).
 
@@ -67,13 +70,22 @@ def _steps_without(
     order = linalg.qr(unknown.T, mode="r", pivoting=True)[1] if u else np.arange(len(scale))
     last, first = order[:u], np.sort(order[u:])
     X = -np.linalg.solve(unknown[last].T, unknown[first].T)
-    total, steps = sums.sum(axis=0), np.empty((len(scale), len(sums)))
+    total = sum(sums[1:], sums[0].copy())
     total[:-1, :-1] += 1e-6 * information / scale / scale[:, None]
     total[range(len(scale)), range(len(scale))] += _NO_INFORMATION / 100 / scale**2  # above rounding errors
-    for step, block in zip(steps.T, sums, strict=True):
-        rest = total - block
-        H, g = rest[:-1, :-1] * scale * scale[:, None], rest[:-1, -1] * scale
-        half = X.T @ (H[last][:, first] + H[last][:, last] @ X / 2)
-        step[first] = np.linalg.solve(H[first][:, first] + half + half.T, g[first] + g[last] @ X)
-        step[last] = X @ step[first]
-    return steps
+    order, k = np.append(first, last), len(first)
+    X, scale = X * scale[last, None] / scale[first], scale[order]
+
+    def without(block: np.ndarray) -> np.ndarray:
+        rest = (total - block).take(order, axis=0)
+        H, g = rest.take(order, axis=1), rest[:, -1]
+        half = H[k:, :k] + H[k:, k:] @ X / 2
+        reduced, pull = np.vstack([X, half]).T @ np.vstack([half, X]), g[:k] + g[k:] @ X
+        reduced += H[:k, :k]
+        if (solved := solve_positive(reduced.copy(), pull)) is None:
+            solved = scale[:k] * np.linalg.solve(reduced * scale[:k] * scale[:k, None], scale[:k] * pull)
+        step = np.empty(len(order))
+        step[order] = np.append(solved, X @ solved) / scale
+        return step
+
+    return np.column_stack(on_all_cores(without, sums, len(order) > MANY_PARAMETERS))

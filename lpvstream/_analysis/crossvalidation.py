@@ -16,8 +16,8 @@ _DAMPING = 1e-6  # of the equilibrated information, as in refinement: a change o
 _known: weakref.WeakKeyDictionary[Fit, np.ndarray] = weakref.WeakKeyDictionary()
 
 
-def block_sums(fit: Fit, blocks: int) -> np.ndarray:
-    """[J, e]' [J, e] for each block: (blocks, P + 1, P + 1)."""
+def block_sums(fit: Fit, blocks: int) -> list[np.ndarray]:
+    """[J, e]' [J, e] for each block, (P + 1, P + 1)."""
     free = np.argwhere(fit.structure.mask(fit.system))
     ends = np.linspace(0, len(fit.errors), min(blocks, len(fit.errors)) + 1)[1:].astype(np.int64)
     return fit.problem.blockwise(fit.run, fit.covariance, free, ends)
@@ -36,7 +36,7 @@ def block_optimism(fit: Fit, blocks: int) -> np.ndarray:
 
 
 def _optimism(fit: Fit, blocks: int) -> np.ndarray:
-    sums, n_outputs = block_sums(fit, blocks), fit.system.n_outputs
+    sums, n_outputs = np.array(block_sums(fit, blocks)), fit.system.n_outputs
     if not np.abs(sums).max() < 1e200:
         return np.full(len(sums), 1e3)
     H, g, squares = sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1]

@@ -1,10 +1,12 @@
-"""SciPy's BLAS, callable from kernels with leading dimensions and accumulation.
+"""SciPy's BLAS and LAPACK, without the interpreter's lock.
 
-The routine is linked by name. A ctypes pointer would stop Numba from caching the caller.
+Kernels link a routine by name, since a ctypes pointer would stop Numba from caching them.
 """
 
+import ctypes
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -14,6 +16,25 @@ from lpvstream._core.jit import operation
 
 _DGEMM = "lpvstream_dgemm"
 binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+_dposv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dposv")
+)
+
+
+def solve_positive(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """matrix^-1 right, for a vector. It reads the upper triangle, and may overwrite it.
+
+    None unless the matrix is positive definite. SciPy's own wrapper would hold up all other threads.
+    """
+    matrix, solution = np.ascontiguousarray(matrix, float), np.array(right, float)
+    if matrix.shape != (len(solution),) * 2 or solution.ndim != 1:
+        raise ValueError("the sizes differ")
+    size, pitch, one, failed = map(ctypes.c_int, (len(solution), max(len(solution), 1), 1, 0))
+    at = ctypes.byref
+    _dposv(
+        b"L", at(size), at(one), matrix.ctypes.data, at(pitch), solution.ctypes.data, at(pitch), at(failed)
+    )
+    return None if failed.value else solution
 
 
 @operation

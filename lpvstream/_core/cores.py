@@ -8,14 +8,16 @@ A spare core works ahead on the earliest task that nobody has begun. That may tu
 
 import contextlib
 import contextvars
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from functools import partial
 from typing import Any, TypeVar
 
 import numba
+import scipy.linalg  # noqa: F401  # a limit reaches only the libraries that are loaded
+from threadpoolctl import ThreadpoolController
 
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
@@ -94,6 +96,30 @@ class _Crew:
             return task
 
 
+class _OneBlasThread:
+    """BLAS's own threads would fight ours for the cores, and their number would change the rounding.
+
+    The limit holds for the whole process, so the last of several callers lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limits = threading.Lock(), 0, contextlib.ExitStack()
+        self._libraries = functools.cache(ThreadpoolController)  # looking for them takes milliseconds
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limits.enter_context(self._libraries().limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limits.close()
+
+
+_one_blas_thread = _OneBlasThread()
 _crew = contextvars.ContextVar[_Crew | None]("crew", default=None)
 _task = contextvars.ContextVar[_Task | None]("task", default=None)
 
@@ -102,7 +128,7 @@ _task = contextvars.ContextVar[_Task | None]("task", default=None)
 def all_cores() -> Iterator[None]:
     """As many as NUMBA_NUM_THREADS says, which is by default all that the process may use."""
     cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    with futures.ThreadPoolExecutor(_THREADS_PER_CORE * cores, "lpvstream") as pool:
+    with _one_blas_thread, futures.ThreadPoolExecutor(_THREADS_PER_CORE * cores, "lpvstream") as pool:
         token = _crew.set(_Crew(pool, cores) if cores > 1 else None)
         try:
             yield
@@ -125,7 +151,7 @@ def ahead(
     if not (worthwhile and len(parts) > 1 and (crew := _crew.get())):
         yield map(work, parts)
         return
-    tasks = crew.offer(partial(work, part) for part in parts)
+    tasks = crew.offer(functools.partial(work, part) for part in parts)
     try:
         yield map(crew.result, tasks)
     finally:

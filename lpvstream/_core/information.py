@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from scipy import linalg
 
+_BAND = 64  # rows
+
 
 def equilibrated(information: np.ndarray, floor: float = 1e-9) -> tuple[np.ndarray, np.ndarray]:
     """S H S with a diagonal of about one, and the diagonal of S. `floor` is a share of H's mean diagonal."""
@@ -25,7 +27,18 @@ def inverse(information: np.ndarray) -> np.ndarray:
 
 def symmetric(lower: np.ndarray) -> np.ndarray:
     """The matrices that have these lower triangles."""
-    return np.where(_lower_triangle(lower.shape[-1]), lower, lower.mT)
+    if lower.shape[-1] <= 2 * _BAND:
+        return np.where(_lower_triangle(lower.shape[-1]), lower, lower.mT)
+    return mirrored(lower.copy())
+
+
+def mirrored(lower: np.ndarray) -> np.ndarray:
+    """`symmetric` in place. In bands, since a large transpose would leave the cache."""
+    for first in range(0, lower.shape[-1], _BAND):
+        band = slice(first, first + _BAND)
+        lower[..., :first, band] = lower[..., band, :first].mT
+        lower[..., band, band] = symmetric(lower[..., band, band])
+    return lower
 
 
 @functools.lru_cache(16)

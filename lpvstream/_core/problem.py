@@ -7,12 +7,14 @@ so there each output counts by itself: the covariance is taken as diagonal.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvstream._core import wide
-from lpvstream._core.information import equilibrated, symmetric
+from lpvstream._core.cores import on_all_cores
+from lpvstream._core.information import equilibrated, mirrored, symmetric
 from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.jit import kernel
 from lpvstream._core.lazy import cached_property
@@ -23,6 +25,7 @@ from lpvstream._core.sums import NO_EDGES, NO_PARAMETERS, Sums, forward_sums
 from lpvstream._core.system import System
 
 VARIANCE_FLOOR = 1e-14  # of a standardised output: noise-free data leaves the covariance singular
+MANY_PARAMETERS = 300  # their normal equations keep BLAS busy, so that threads pay
 _LONG = 5000  # samples
 
 
@@ -141,24 +144,43 @@ class Problem:
             gram - (partial[1::2] - partial[::2]).sum(axis=0), own
         )
 
-    def blockwise(self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """[J, e]' [J, e], whitened, for blocks that end at `ends`: (blocks, P + 1, P + 1). x_0 is held."""
-        P, partial = len(free), self._sums(run, covariance, free, ends).partial
-        partial[:, P] = partial[:, -1]
-        partial[:, P, P] = partial[:, -1, -1]
-        sums, before = np.empty((len(ends), P + 1, P + 1)), 0.0
-        for block, total in zip(sums, partial[:, : P + 1, : P + 1], strict=True):
-            block[:], before = symmetric(total - before), total
-        return sums
+    def blockwise(
+        self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray
+    ) -> list[np.ndarray]:
+        """[J, e]' [J, e], whitened, (P + 1, P + 1), for blocks that end at `ends`. x_0 is held."""
+        P, starts = len(free), np.append(0, ends)
+
+        def summed(blocks: np.ndarray) -> list[np.ndarray]:
+            weights, here = np.zeros(len(self.samples)), slice(starts[blocks[0]], ends[blocks[-1]])
+            weights[here] = self._scaled_weights[here]
+            partial = self._sums(run, covariance, free, ends[blocks], weights=weights).partial
+            partial[:, P] = partial[:, -1]
+            partial[:, P, P] = partial[:, -1, -1]
+            sums = list(partial[:, : P + 1, : P + 1])
+            for block, before in pairwise(sums[::-1]):
+                block -= before
+            return list(map(mirrored, sums))
+
+        # Each half repeats the sensitivities, which are cheap beside the sums of many parameters.
+        halves = np.array_split(np.arange(len(ends)), min(1 + (P > MANY_PARAMETERS), len(ends)))
+        return [block for half in on_all_cores(summed, halves) for block in half]
 
     def _sums(
-        self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray, rough: bool = False
-    ) -> Sums:
+        self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray, rough: bool = False,
+        weights: np.ndarray | None = None,
+    ) -> Sums:  # fmt: skip
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         system, initial, along = run
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
-        arguments = system, free, along, samples.bounds, whitener, self._scaled_weights
+        arguments = (
+            system,
+            free,
+            along,
+            samples.bounds,
+            whitener,
+            self._scaled_weights if weights is None else weights,
+        )
         with np.errstate(all="ignore"):
             if not len(edges) and (sums := invariant_sums(*arguments)):
                 return sums

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import System
+from lpvstream._core.blas import solve_positive
 from lpvstream._core.cores import stop_if_unwanted
 from lpvstream._core.problem import Normal
 
@@ -114,7 +114,6 @@ def damped_step(normal: Normal, damping: float = _FIRST_DAMPING) -> np.ndarray:
     """Damping also picks the shortest of the steps that differ only by a change of state basis."""
     matrix, scale = normal.equilibrated[0].copy(), normal.equilibrated[1]
     matrix.flat[:: len(matrix) + 1] += damping
-    _, solution, failed = linalg.lapack.dposv(matrix.T, scale * normal.gradient, lower=True, overwrite_a=True)
-    if failed:
+    if (solution := solve_positive(matrix, scale * normal.gradient)) is None:
         return damped_step(normal, 100 * damping) if damping < _MOST_DAMPING else np.zeros(len(scale))
     return scale * solution

@@ -10,7 +10,7 @@ import numpy as np
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.residuals import correlation_time
 from lpvstream._core import Structure, System
-from lpvstream._core.cores import on_all_cores
+from lpvstream._core.cores import ahead, on_all_cores
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.problem import VARIANCE_FLOOR, Problem
 from lpvstream._refine import disturbances
@@ -55,17 +55,22 @@ def _larger_starts(shop: Workshop, fit: Fit) -> list[Fit]:
 
 def _estimates(shop: Workshop, fit: Fit, order: int) -> list[Fit]:
     systems = shop.starts(order, fit.problem.samples.delays)
-    starts = on_all_cores(partial(with_plant, fit), systems, fit.problem.is_long)
+    starts = on_all_cores(partial(with_plant, fit), systems, fit.is_heavy)
     return sorted(starts, key=lambda start: start.cost)
 
 
 def fewer_states(shop: Workshop, fit: Fit) -> Iterator[Fit]:
     """A spare state often opens a way round a local minimum, and is then not needed."""
+
+    def estimated(order: int) -> Fit | None:
+        return next(iter(_estimates(shop, fit, order)), None)
+
     if fit.plant.order > 1 and not shop.data.options.order and fit.cost < np.inf:
-        yield _refined(reduced(fit), fit)
         # Without noise, spare states can be anything, and no way leads down from them one by one.
-        for order in range(1 if noise_free(fit) else fit.plant.order - 1, fit.plant.order):
-            yield from (_refined(start, fit) for start in _estimates(shop, fit, order)[:1])
+        orders = range(1 if noise_free(fit) else fit.plant.order - 1, fit.plant.order)
+        yield from filter(
+            None, _in_turn(fit, partial(reduced, fit), *(partial(estimated, n) for n in orders))
+        )
 
 
 def other_disturbance(shop: Workshop, fit: Fit) -> Iterator[Fit]:
@@ -82,13 +87,18 @@ def other_disturbance(shop: Workshop, fit: Fit) -> Iterator[Fit]:
     suspect = fit.diverges or fit.time_constants.max() > policy.FIRST_SLOWEST
     if not (suspect or correlation_time(fit.free_run_errors) > _SLOW_ERRORS):
         return
-    if start := disturbances.slowest_mode_as_disturbance(fit):
-        yield (converted := _refined(start, fit))
-        bare.append(disturbances.without_disturbance(converted))
-    yield _refined(disturbances.with_wander(fit), fit)
     # A slow mode or a wander may have taken up most of a cycle, which then shows only without them.
-    for base in (fit, *bare):
-        yield _refined(disturbances.with_cycle(base), fit)
+    tries = _in_turn(
+        fit,
+        partial(disturbances.slowest_mode_as_disturbance, fit),
+        partial(disturbances.with_wander, fit),
+        *(partial(disturbances.with_cycle, base) for base in (fit, *bare)),
+    )
+    if converted := next(tries):
+        yield converted
+    yield from filter(None, tries)
+    if converted:
+        yield _refined(disturbances.with_cycle(disturbances.without_disturbance(converted)), fit)
 
 
 def state_for_disturbance(shop: Workshop, fit: Fit) -> Iterator[Fit]:
@@ -215,6 +225,12 @@ def rescheduled(fit: Fit, problem: Problem, data: Dataset, extend: bool = True) 
 
 def _refined(start: Fit, rival: Fit) -> Fit:
     return refine(start, STEPS, to_beat=judge.cost_to_beat(start, rival))
+
+
+def _in_turn(rival: Fit, *starts: Callable[[], Fit | None]) -> Iterator[Fit | None]:
+    """Each start refined, or None where there is none. Spare cores work on the next ones meanwhile."""
+    with ahead(lambda make: (start := make()) and _refined(start, rival), starts, rival.is_heavy) as fits:
+        yield from fits
 
 
 MOVES: tuple[Move, ...] = (

@@ -27,7 +27,7 @@ def climb(shop: Workshop, fit: Fit, progress: Progress, using: Sequence[moves.Mo
     while len(seen) < _MOST_MOVES:
         progress(f"Refining order {fit.plant.order} on {fit.problem.criterion} error")
         winner_of = functools.partial(_winner, shop, fit, dict(seen))
-        with ahead(winner_of, turns, fit.problem.is_long) as winners:
+        with ahead(winner_of, turns, fit.is_heavy) as winners:
             turn, winner = next(((k, won) for k, won in enumerate(winners) if won), (0, None))
         if winner is None:
             break

@@ -107,7 +107,7 @@ def best_of(starts: Sequence[Fit], rival: Fit | None = None) -> Fit | None:
         return descent.until(lambda: min(goal, best.cost + policy.FAR_APART) if best else goal)
 
     descents = [Descent(start, STEPS) for start in starts]
-    with ahead(refined, descents, any(start.problem.is_long for start in starts)) as begun:
+    with ahead(refined, descents, any(start.is_heavy for start in starts)) as begun:
         for descent, _ in zip(descents, begun, strict=True):
             fit = refined(descent)  # again, since one that was begun ahead did not know the best before it
             if best is None:

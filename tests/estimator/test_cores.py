@@ -1,11 +1,14 @@
 """Work that spare cores do ahead gives what one core would, and ends when nobody wants it."""
 
+import contextlib
 import threading
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lpvstream import identify
+from lpvstream._core import cores as cores_module
 from lpvstream._core.cores import ahead, all_cores, on_all_cores, stop_if_unwanted
 from lpvstream_services.simulated import experiment
 
@@ -90,3 +93,23 @@ def test_the_number_of_cores_changes_no_digit(refine, monkeypatch):
         monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", count)
         models.append(identify(run.u, np.tanh(run.y / run.y.std()), run.p, refine=refine).to_dict())
     assert models[0] == models[1]
+
+
+def test_blas_has_one_thread_until_the_last_caller_has_left():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    with threadpool_limits(2), contextlib.ExitStack() as first, contextlib.ExitStack() as second:
+        usual = threads()
+        first.enter_context(cores_module._one_blas_thread)
+        second.enter_context(cores_module._one_blas_thread)
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == usual
+        seen = []
+        identify(
+            *experiment("flap", 200, 20, np.random.default_rng(0))[:3],
+            progress=lambda _: seen.append(threads()),
+        )
+        assert (seen[-1], threads()) == ({1}, usual)

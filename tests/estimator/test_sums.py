@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from lpvstream._core import Samples, System
+from lpvstream._core.blas import solve_positive
 from lpvstream._core.cores import all_cores
+from lpvstream._core.information import symmetric
 from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.points import farthest
 from lpvstream._core.problem import Problem
@@ -158,3 +160,31 @@ def test_the_farthest_points_are_those_of_a_plain_search(count):
         rng.integers(-2, 3, (3, count)).astype(float),
     )
     np.testing.assert_array_equal(farthest(directions, points), (directions @ points).argmax(axis=1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_blocks_that_are_summed_in_halves_equal_the_slow_twins(seed, monkeypatch):
+    monkeypatch.setattr("lpvstream._core.problem.MANY_PARAMETERS", 0)
+    rng, system, free, samples = drawn(seed)
+    problem, ends = (
+        Problem(samples, "prediction", samples.trusted_weights),
+        np.array([50, 90, 200, len(samples)]),
+    )
+    initial, unit = rng.normal(size=(samples.n_segments, system.order)), np.eye(system.n_outputs)
+    with all_cores():
+        blocks = problem.blockwise(problem.run(system, initial), unit, free, ends)
+    held = np.append(np.arange(len(free)), -1)
+    for k, block in enumerate(blocks):
+        weights = samples.trusted * (np.searchsorted(ends, np.arange(len(samples)), "right") == k)
+        expected = slow_sums(system, free, samples, initial, True, unit, weights).sum(axis=0)
+        np.testing.assert_allclose(block, expected[np.ix_(held, held)], atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [0, 1, 128, 129, 200])
+def test_triangles_are_mirrored_and_solved_at_every_size(size):
+    rng = np.random.default_rng(size)
+    lower, right = np.tril(rng.normal(size=(size, size))) + 3 * size * np.eye(size), rng.normal(size=size)
+    whole, litter = lower + np.tril(lower, -1).T, np.triu(rng.normal(size=(size, size)), 1)
+    np.testing.assert_array_equal(symmetric(np.stack([lower + litter] * 2)), [whole] * 2)
+    np.testing.assert_allclose(whole @ solve_positive((lower + litter).T, right), right, atol=1e-12)
+    assert not size or solve_positive(-whole, right) is None
