@@ -96,3 +96,21 @@ async def test_one_slow_realization_costs_a_plant_no_turns(worker):
     unlucky.cost = 1
     await worker.run([], until=80)
     assert unlucky.finished == pytest.approx(other.finished, abs=1)
+
+
+async def test_a_dearer_plant_does_not_wait_for_all_that_fall_due_after_it(worker):
+    """The queue never empties, as one more plant falls due with each that is served."""
+    dear, fleet, served = Claimant(3), [Claimant(1) for _ in range(200)], []
+
+    def finish(plant):
+        plant.due = False
+        served.append(plant)
+        for following in [fleet[len(served) + 4]] + [dear] * (len(served) == 10):
+            following.due = True
+            worker.scheduler.consider(following)
+
+    for plant in (dear, *fleet):
+        plant.finish = lambda _, plant=plant: finish(plant)
+    await worker.run([dear, *fleet[:5]], until=100)
+    assert served.count(dear) == 2
+    assert 10 < served.index(dear, 1) < 30

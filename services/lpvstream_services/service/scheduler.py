@@ -37,6 +37,9 @@ class Scheduler:
     A plant's tag is the virtual time at which it has paid for its last realization, and the lowest tag
     goes first. So a large plant waits longer between models than a small one, and none starves. A plant
     waits at most once, and its job is cut when a worker is free, so realizations that fall due merge.
+
+    The virtual time also runs on by each claimant's share of the work done. Otherwise it would stand still
+    while other plants keep falling due, and a tag just ahead of it would wait for the whole fleet.
     """
 
     def __init__(
@@ -57,9 +60,13 @@ class Scheduler:
     def consider(self, plant: Claimant) -> None:
         if plant not in self._claimed and plant.due:
             self._claimed.add(plant)
-            tag = max(self._tags.get(plant, 0.0), self._virtual_time)  # idle time earns no credit
-            heapq.heappush(self._waiting, (tag, next(self._arrivals), plant))
-            self._count.release()
+            self._queue(
+                plant, max(self._tags.get(plant, 0.0), self._virtual_time)
+            )  # idle time earns no credit
+
+    def _queue(self, plant: Claimant, tag: float) -> None:
+        heapq.heappush(self._waiting, (tag, next(self._arrivals), plant))
+        self._count.release()
 
     async def run(self, workers: int) -> None:
         async with asyncio.TaskGroup() as group:
@@ -70,13 +77,17 @@ class Scheduler:
         while await self._count.acquire():
             await self._let_ingest_catch_up()
             tag, _, plant = heapq.heappop(self._waiting)
-            self._virtual_time = tag
+            self._virtual_time = max(self._virtual_time, tag)
             start = self._clock()
             await self._realize_for(plant)
-            self._tags[plant] = tag + self._charge(plant, self._clock() - start)
-            self._claimed.remove(plant)
+            charge = self._charge(plant, self._clock() - start)
+            self._tags[plant] = tag + charge
+            self._virtual_time += charge / len(self._claimed)
             await asyncio.sleep(0)  # a plant that fails at once must not hold the event loop
-            self.consider(plant)
+            if plant.due:
+                self._queue(plant, tag + charge)
+            else:
+                self._claimed.remove(plant)
 
     def _charge(self, plant: Claimant, seconds: float) -> float:
         """The plant's usual time. One search, or a pause of the service, would cost it dozens of turns."""
