@@ -201,7 +201,7 @@ def test_a_live_trace_comes_every_few_seconds_while_samples_do(healthy):
     assert (traces(1.0), traces(6.0), traces(60.0)) == ([], ["trace"], [])
 
 
-@pytest.mark.parametrize(("turn", "expected"), [(0.5, 12), (2.0, 5)])
+@pytest.mark.parametrize(("turn", "expected"), [(0.5, 12), (2.0, 3)])
 def test_a_service_with_long_turns_sends_fewer_traces(healthy, turn, expected):
     driver, traces = Driver(), 0
     for k in range(round(60 / turn)):

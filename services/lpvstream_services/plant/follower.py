@@ -14,7 +14,7 @@ from lpvstream_services.plant.spec import PlantSpec
 from lpvstream_services.plant.supervisor import Supervisor
 from lpvstream_services.plant.trace import Trace
 
-_TRACE_SECONDS, _TRACE_TURNS = 5.0, 6  # a busy service has long turns, and so sends fewer traces
+_TRACE_SECONDS, _RAREST_TRACE = 5.0, 60.0  # a busy service has turns of over a second, and sends fewer
 # The samples of a fast stream wait for the next `tend`, or for so long, since a test costs less in bulk.
 _TEST_SECONDS = 0.9
 _LEAST_SILENCE = 60.0  # seconds
@@ -126,9 +126,8 @@ class Follower:
         self.learner.restore(state, accepted, pieces, model=reuse.model, tracker=reuse.tracker)
 
     def _news(self, now: float | None) -> list[Message]:
-        if now is not None and abs(now - self._traced_at) >= max(
-            _TRACE_SECONDS, _TRACE_TURNS * min(self._turns)
-        ):
+        pause = min(_TRACE_SECONDS * max(min(self._turns), 1) ** 2, _RAREST_TRACE)
+        if now is not None and abs(now - self._traced_at) >= pause:
             self._traced_at = now
             if self.accepted > self._traced_count:
                 return [*self._take_reports(), self._trace_message()]
