@@ -41,12 +41,13 @@ def census(contents: Contents, signals: Signals) -> dict[str, Any]:
 def _histograms(p: np.ndarray, low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> list[dict[str, Any]]:
     """The first three are from `sketches`. shares: of the blocks."""
     bins = np.minimum((p - low) / (high - low + (high == low)) * _BINS, _BINS - 1).astype(int)
-    bins += _BINS * np.arange(len(low))
-    parts = np.bincount(bins.ravel(), (shares / p.shape[1]).repeat(p[0].size), _BINS * len(low))
+    blocks, values, n_p = p.shape
+    bins += _BINS * np.arange(n_p * blocks).reshape(n_p, 1, blocks).T
+    parts = np.bincount(bins.ravel(), minlength=n_p * blocks * _BINS).reshape(n_p, blocks, _BINS) / values
     return [
         {"low": _short(least, 6), "high": _short(most, 6), "shares": own}
         for least, most, own in zip(
-            low.tolist(), high.tolist(), parts.round(3).reshape(-1, _BINS).tolist(), strict=True
+            low.tolist(), high.tolist(), (shares @ parts).round(3).tolist(), strict=True
         )
     ]
 
