@@ -29,13 +29,18 @@ class Tracker:
     """At most one job is under way at a time. Rows may keep coming meanwhile."""
 
     def __init__(
-        self, signals: Signals, options: Options, window: int, sample_time: float, search_every: float = 10.0
-    ) -> None:
-        """search_every: the most windows between two searches for order and structure."""
+        self, signals: Signals, options: Options, window: int, sample_time: float,
+        search_every: float = 10.0, reviews_early: float = 0.0,
+    ) -> None:  # fmt: skip
+        """search_every: the most windows between two searches for order and structure.
+
+        reviews_early: the windows by which all reviews are brought forward.
+        """
         layout = usual_layout(signals, options)
         check_memory(layout, None, BLOCKS)
         self._signals, self._options, self._sample_time = signals, options, sample_time
         self._capacity, self._search_every = window, search_every
+        self._reviews_early = int(reviews_early * window)
         self.n_regressors = layout.size
         self.enough_samples = min(window, max(window // 10, 10 * fewest_samples(signals, options)))
         self.window = Window(signals, options, table_of(layout), window)
@@ -92,8 +97,10 @@ class Tracker:
         window, contents = self.window, self.window.preview()
         frozen, held = window.freeze(contents), contents.held
         review_share = _REVIEW_SHARE * (1 + hurried) * (1 + bool(self._memory.steady))
-        review_every = int(review_share * self._capacity)
-        check_structure = contents.taught // review_every > self._job.taught // review_every
+        review_every, early = int(review_share * self._capacity), self._reviews_early
+        check_structure = (contents.taught + early) // review_every > (
+            self._job.taught + early
+        ) // review_every
         self._job, self._job_tick = Mark(contents.taught, len(frozen.ticks)), window.tick
         self._overtaken = False
         is_new = any(block.teaches for block in held) and (

@@ -107,6 +107,17 @@ def test_a_hurried_tracker_puts_off_only_what_routine_asks_for(monkeypatch, stea
     assert schedule(True) == ([0, 1, 21], fewer, True)
 
 
+@pytest.mark.parametrize(("early", "expected"), [(0.0, [7, 11, 15]), (0.25, [6, 10, 14]), (1.5, [5, 9, 13])])
+def test_reviews_that_are_brought_forward_come_no_more_often(early, expected):
+    rng, tracker = np.random.default_rng(4), Tracker(SIGNALS, Options(), N, 1.0, reviews_early=early)
+    reviews = []
+    for k, part in enumerate(np.split(by_hand(rng, steps(rng, 4 * N, 2, 6), 0, 2.0), 16)):
+        tracker.update(part)
+        tracker.adopt(outcome := realize(tracker.job()))
+        reviews += [k] * (k > 4 and outcome.memory.hints.unappraised == 0)
+    assert reviews == expected
+
+
 def test_sums_made_on_another_core_and_sent_to_a_worker_are_the_same(monkeypatch):
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
     rows, grams = plant(np.random.default_rng(5)), []

@@ -30,15 +30,17 @@ class Moment(NamedTuple):
     full: bool
 
 
-def _search_every(spec: PlantSpec) -> float:
-    """5 to 15 windows, by name. Plants that start together would otherwise all search at once."""
-    return 5 + 10 * zlib.crc32(spec.name.encode()) / 2**32
+def _tracker(spec: PlantSpec) -> Tracker:
+    """Its name sets a plant's routine. Plants that start together would otherwise do dear work at once."""
+    lot = zlib.crc32(spec.name.encode()) / 2**32
+    routine = {"search_every": 5 + 10 * lot, "reviews_early": 2 * lot}
+    return Tracker(spec.signals, spec.options, spec.window, spec.sample_time, **routine)
 
 
 class Learner:
     def __init__(self, spec: PlantSpec) -> None:
         self._spec = spec
-        self.tracker = Tracker(spec.signals, spec.options, spec.window, spec.sample_time, _search_every(spec))
+        self.tracker = _tracker(spec)
         self._storage = WindowStorage(self.tracker.window, spec.window + SPARE_ROWS)
         self.progress = Progress()
         self.snapshot: dict[str, Any] | None = None
