@@ -45,10 +45,11 @@ class Samples:
 
     @classmethod
     def from_rows(cls, signals: Signals, rows: np.ndarray, forgetting: float = 1.0) -> "Samples":
-        """In the user's units, with a new segment after each gap."""
-        usable = finite_rows(rows)
-        kept = rows.copy() if usable.all() else np.ascontiguousarray(rows[usable])
-        scaling = Scaling.identity(sum(signals.sizes))
+        """In the user's units, with a new segment after each gap. They may share the memory of `rows`."""
+        usable, scaling = finite_rows(rows), Scaling.identity(sum(signals.sizes))
+        if len(rows) and usable.all():
+            return cls(signals, rows, np.array([0, len(rows)]), scaling, forgetting)
+        kept = np.ascontiguousarray(rows[usable])
         return cls(signals, kept, segment_bounds(usable), scaling, forgetting, origin=np.flatnonzero(usable))
 
     def __len__(self) -> int:

@@ -33,6 +33,11 @@ def predict(model: ModelData, u: Any, y: Any, p: Any, initial_state: Any) -> np.
     return _with_gaps(outputs, finite_rows(rows))
 
 
+def load_recursion(model: ModelData) -> None:
+    """The first run in a process takes half a second, which a caller may have to spare earlier."""
+    run(model._system, Samples.from_rows(model.signals, np.zeros((1, model.signals.width))))
+
+
 def measured_rows(model: ModelData, u: Any, y: Any, p: Any) -> np.ndarray:
     if y is None:
         raise LpvstreamError("This needs the measured outputs y. Only simulate() runs without them.")
@@ -61,12 +66,13 @@ def simulate(model: ModelData, u: Any, p: Any, y: Any, warmup: int, initial_stat
         for k in np.flatnonzero(measured == 0):
             _start_from_own_output(model, samples.rows[bounds[k] : bounds[k + 1]], initial[k])
 
-    outputs = np.empty((len(samples), len(model.outputs)))
-    for length in np.unique(warmups):  # at most three: before, in and after the segment where y ends
+    parts = [np.empty((0, len(model.outputs)))]
+    for length in np.unique(warmups)[::-1]:  # at most three: before, in and after the segment where y ends
         first, last = np.flatnonzero(warmups == length)[[0, -1]]
         start, stop = bounds[[first, last + 1]]
         part = replace(samples, rows=samples.rows[start:stop], bounds=bounds[first : last + 2] - start)
-        outputs[start:stop] = run(model._system, part, length, initial[first : last + 1])
+        parts.append(run(model._system, part, length, initial[first : last + 1]))
+    outputs = parts[1] if len(parts) == 2 else np.concatenate(parts)
 
     if signals.self_scheduled:
         scheduling[usable] = _scheduling_of_run(samples, outputs, warmups)
@@ -83,7 +89,7 @@ def _padded_outputs(model: ModelData, u: Any, p: Any, y: Any, warmup: int) -> tu
         raise LpvstreamError(f"y has {len(given)} samples (rows) where the other signals have {n}.")
     if len(given) < min(warmup, n):
         raise LpvstreamError(f"warmup={warmup} needs as many measured samples in y, which has {len(given)}.")
-    return np.vstack([given, np.zeros((n - len(given), n_outputs))]), len(given)
+    return np.pad(given, [(0, n - len(given)), (0, 0)]) if len(given) < n else given, len(given)
 
 
 def _started(model: ModelData, samples: Samples, first: Any, held: np.ndarray) -> tuple[Samples, np.ndarray]:
@@ -110,7 +116,12 @@ def _started(model: ModelData, samples: Samples, first: Any, held: np.ndarray) -
 
 def _warmed_states(model: ModelData, samples: Samples, warmups: np.ndarray) -> np.ndarray:
     """The starting states of the segments that have a warm-up."""
-    lengths = np.repeat(np.minimum(warmups, _LONGEST_STATE_FIT), np.diff(samples.bounds))
+    last = np.flatnonzero(warmups)[-1]  # nothing after its warm-up is looked at
+    bounds = np.append(
+        samples.bounds[: last + 1], min(samples.bounds[last + 1], samples.bounds[last] + _LONGEST_STATE_FIT)
+    )
+    samples = replace(samples, rows=samples.rows[: bounds[-1]], bounds=bounds, origin=None)
+    lengths = np.repeat(np.minimum(warmups[: last + 1], _LONGEST_STATE_FIT), np.diff(bounds))
     # Until the dead time has passed, the outputs answer inputs that were only guessed.
     dead_time = max(model._delays, default=0)
     trusted = (samples.age >= dead_time) | (lengths < 2 * dead_time)

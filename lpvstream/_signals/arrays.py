@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpvstream._errors import LpvstreamError, suggestion
-from lpvstream._signals.channels import Signals
+from lpvstream._signals.channels import Signals, finite_rows
 
 
 def warn_caller(text: str) -> None:
@@ -127,7 +127,7 @@ def as_rows(signals: Signals, u: Any, y: Any, p: Any, *, hold_start: bool = Fals
     if given is not None and not signals.leaves:
         return np.hstack([table[:, : sum(signals.sizes[:2])], given])
     history = np.repeat(table[:1], signals.max_delay, axis=0) if hold_start and len(table) else None
-    return with_given_values(signals, signals.rows(table, history), given)
+    return with_given_values(signals, signals.rows(table, history, copy=False), given)
 
 
 def with_given_values(signals: Signals, rows: np.ndarray, given: np.ndarray | None) -> np.ndarray:
@@ -140,5 +140,9 @@ def with_given_values(signals: Signals, rows: np.ndarray, given: np.ndarray | No
 
 def past_warmup(rows: np.ndarray, warmup: int) -> np.ndarray:
     """Marks the rows that are no gap, and have `warmup` such rows right before them."""
-    usable, index = np.logical_and.reduce([np.isfinite(column) for column in rows.T]), np.arange(len(rows))
+    usable = finite_rows(rows)
+    if usable.all():
+        usable[:warmup] = False
+        return usable
+    index = np.arange(len(rows))
     return index - np.maximum.accumulate(np.where(usable, -1, index)) > warmup

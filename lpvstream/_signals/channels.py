@@ -97,8 +97,11 @@ class Signals:
         nu, ny, n_p = self.sizes
         return rows[..., :nu], rows[..., nu : nu + ny], rows[..., nu + ny : nu + ny + n_p]
 
-    def rows(self, table: np.ndarray, history: np.ndarray | None = None) -> np.ndarray:
-        """(n, channels) to (n, width). `history` holds the `max_delay` table rows before these."""
+    def rows(self, table: np.ndarray, history: np.ndarray | None = None, *, copy: bool = True) -> np.ndarray:
+        """(n, channels) to (n, width). `history` holds the `max_delay` table rows before these.
+
+        Without `copy`, the result may be `table` itself.
+        """
         n, reach, n_io = len(table), self.max_delay, len(self.inputs) + len(self.outputs)
         if history is None:
             history = np.full((reach, table.shape[1]), np.nan)
@@ -108,7 +111,7 @@ class Signals:
             return padded[reach - reference.delay :, self.channels.index(reference.channel)][:n]
 
         if self.rows_are_tables and np.isfinite(table).all():
-            return np.array(table, float, order="C")
+            return np.array(table, float, order="C") if copy else table
         rows = np.empty((n, self.width))
         rows[:, :n_io] = table[:, :n_io]
         with np.errstate(all="ignore"):

@@ -17,8 +17,9 @@ _COARSE = 4.5  # with more ticks to a step, rounding passes for jitter
 def oldest_first(times: np.ndarray) -> np.ndarray:
     """The positions of the rows that have a time, backwards if the newest come first."""
     timed = np.flatnonzero(~np.isnan(times))
-    steps = np.diff(times if len(timed) == len(times) else times[timed])
-    return timed[::-1] if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) else timed
+    known = times if len(timed) == len(times) else times[timed]
+    earlier, later = known[:-1], known[1:]
+    return timed[::-1] if np.count_nonzero(later < earlier) > np.count_nonzero(later > earlier) else timed
 
 
 def is_shuffled(times: np.ndarray) -> bool:
