@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from lpvstream import LpvstreamError
 from lpvstream._internal.records import names as time_names
 from lpvstream_services.files import header, names
+from lpvstream_services.files.cells import Cells
 from lpvstream_services.files.columns import Column, RawTable, Request, quoted
 from lpvstream_services.files.dates import looks_like_time
 from lpvstream_services.files.header import Row, is_comment, is_data, is_label
@@ -46,7 +47,10 @@ class Body:
         self.ragged = ragged and not aligned
         self._channels = self._channel_positions(head, request)
         self.kept = self._needed_positions(request)
-        self._chunks: list[list[pa.Array]] = [[] for _ in self.kept]
+        # Where rows may be picked, by --where or by their tags, the columns stay text.
+        parsed = set(self._channels if names.found(found.names, request) and not request.where else ())
+        parsed -= set(names.positions(request.time or "", found.names))
+        self._cells = {p: Cells(_MOST_FOOTER_ROWS + 1, as_numbers=p in parsed) for p in self.kept}
         self._numbers = [np.empty(0, int)]
         self.add_rows(found.data)
 
@@ -54,8 +58,8 @@ class Body:
         samples = self._samples(rows)
         while block := list(itertools.islice(samples, _BLOCK_ROWS)):
             self._numbers.append(np.array([number for number, _ in block]))
-            for chunks, position in zip(self._chunks, self.kept, strict=True):
-                chunks.append(pa.array([cells[position].strip() for _, cells in block], pa.string()))
+            for position, column in self._cells.items():
+                column.add(pa.array([cells[position].strip() for _, cells in block], pa.string()))
 
     def add_columns(self, first_number: int, columns: list[pa.Array], *, may_comment: bool) -> bool:
         """Take the `kept` columns of consecutive rows, unless one of the rows might not be a sample."""
@@ -66,8 +70,8 @@ class Body:
         if any(self._has_row(columns, cells) for cells in ([""] * self.width, heading)):
             return False
         self._numbers.append(np.arange(first_number, first_number + len(first)))
-        for chunks, cells in zip(self._chunks, columns, strict=True):
-            chunks.append(cells)
+        for column, cells in zip(self._cells.values(), columns, strict=True):
+            column.add(cells)
         return True
 
     def _has_row(self, columns: list[pa.Array], cells: list[str]) -> bool:
@@ -78,19 +82,16 @@ class Body:
         return bool(alike.true_count)
 
     def table(self) -> RawTable:
-        numbers = np.concatenate(self._numbers)
-        cells = {
-            p: pa.chunked_array(chunks, pa.string())
-            for p, chunks in zip(self.kept, self._chunks, strict=True)
-        }
-        footer = self._footer(cells, len(numbers))
+        numbers, footer = np.concatenate(self._numbers), self._footer()
         end = len(numbers) - len(footer)
         notes = [
             f"row {number} ({quoted(label)}) is not a sample and is left out"
             for number, label in zip(numbers[end:], footer, strict=True)
         ]
         columns = [
-            Column(name, numbers[:end], unit, cells=cells[position][:end] if position in cells else None)
+            self._cells[position].column(name, unit, numbers[:end])
+            if position in self._cells
+            else Column(name, numbers[:end], unit)
             for position, (name, unit) in enumerate(zip(self._header.names, self._header.units, strict=True))
         ]
         return RawTable(columns, [*self._header.notes, *notes], self._header.settings)
@@ -148,15 +149,15 @@ class Body:
                     )
                 yield number, cells + [""] * (width - len(cells))
 
-    def _footer(self, columns: dict[int, pa.ChunkedArray], length: int) -> list[str]:
+    def _footer(self) -> list[str]:
         """The labels of the totals and remarks below the data."""
-        last = [cells[max(length - _MOST_FOOTER_ROWS - 1, 0) :].to_pylist() for cells in columns.values()]
+        last = [column.last() for column in self._cells.values()]
         labels = []
         for cells in reversed(list(zip(*last, strict=True))):
             label = next(filter(None, cells), "")
             telling = [
                 cell
-                for position, cell in zip(columns, cells, strict=True)
+                for position, cell in zip(self.kept, cells, strict=True)
                 if position in self._channels
                 or not self._channels
                 or time_names.time_rank(self._header.names[position]) is not None

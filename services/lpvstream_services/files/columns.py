@@ -34,6 +34,7 @@ class Column:
     local: bool = False  # dates with no time zone
     clock: "Column | None" = None  # its own times
     kind: str = "column"  # or "tag", for one tag's rows of a column of values
+    unparsed: "tuple[np.ndarray, Column] | None" = None  # the places where `values` waits for these cells
 
     @classmethod
     def of_numbers(cls, name: str, values: Any, **more: Any) -> "Column":
@@ -70,6 +71,7 @@ class Column:
         return self.values is not None or self.cells is not None
 
     def take(self, positions: np.ndarray) -> "Column":
+        assert not self.unparsed
         return replace(
             self,
             rows=self.rows[positions],

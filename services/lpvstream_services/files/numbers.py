@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -56,22 +56,25 @@ def is_number(cell: str) -> bool:
 
 def shared_mark(columns: Sequence[Column]) -> str | None:
     """The decimal mark, if some of these columns prove it and none proves the other."""
-    proven = set(filter(None, map(_proven_mark, columns)))
+    proven = set(filter(None, (proven_mark(_chunks(column)) for column in columns)))
     return proven.pop() if len(proven) == 1 else None
 
 
 def read_numbers(table: RawTable, column: Column) -> np.ndarray:
     """Floats: NaN for an empty cell, and infinity for a bad value. A unit in the cells becomes its `unit`."""
     if column.values is not None:
+        if column.unparsed:
+            places, rest = column.unparsed
+            column.values[places], column.unparsed = read_numbers(table, rest), None
         return column.values
     if column.cells is None:
         raise LpvstreamError(f"column {column.name!r} holds {column.unit}, not one number per row.")
-    mark = _proven_mark(column) or table.mark or _likely_mark(table, column)
+    mark = proven_mark(_chunks(column)) or table.mark or _likely_mark(table, column)
     values, start = np.empty(len(column.rows)), 0
     units: dict[str, int] = {}  # each unit seen in the cells, and where first
     for cells in column.cells.chunks:
         part = values[start : start + len(cells)]
-        odd = _parse_plain(cells, mark, part)
+        odd = parse_plain(cells, mark, part)
         if "" not in units and np.isfinite(part).any():
             units[""] = start
         if len(odd):
@@ -90,7 +93,7 @@ def read_numbers(table: RawTable, column: Column) -> np.ndarray:
     return values
 
 
-def _parse_plain(cells: pa.Array, mark: str, values: np.ndarray) -> np.ndarray:
+def parse_plain(cells: pa.Array, mark: str, values: np.ndarray) -> np.ndarray:
     """Fill `values` from the cells that are bare numbers, and return the positions of the others."""
     if mark == ".":
         with suppress(pa.ArrowInvalid):
@@ -103,8 +106,13 @@ def _parse_plain(cells: pa.Array, mark: str, values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~is_plain)
 
 
-def _marked_chunks(column: Column) -> Iterator[pa.Array]:
-    for cells in column.cells.chunks if column.cells is not None else ():
+def _chunks(column: Column) -> list[pa.Array]:
+    cells = (column.unparsed[1] if column.unparsed else column).cells
+    return [] if cells is None else list(cells.chunks)
+
+
+def _marked(chunks: Iterable[pa.Array]) -> Iterator[pa.Array]:
+    for cells in chunks:
         text = cells.buffers()[2].to_pybytes() if len(cells) else b""
         if b"." in text or b"," in text:
             yield cells
@@ -114,8 +122,8 @@ def _count(cells: pa.Array, pattern: str) -> int:
     return pc.match_substring_regex(cells, pattern).true_count
 
 
-def _proven_mark(column: Column) -> str | None:
-    for cells in _marked_chunks(column):
+def proven_mark(chunks: Iterable[pa.Array]) -> str | None:
+    for cells in _marked(chunks):
         for part in (cells[:200], cells[200:]):
             counts = {mark: _count(part, proof) for mark, proof in _PROOF.items()}
             if any(counts.values()):
@@ -125,7 +133,7 @@ def _proven_mark(column: Column) -> str | None:
 
 def _likely_mark(table: RawTable, column: Column) -> str:
     """The decimal mark of a column whose only marks are followed by exactly three digits."""
-    if column.cells is None or next(_marked_chunks(column), None) is None:
+    if column.cells is None or next(_marked(_chunks(column)), None) is None:
         return "."
     index = pc.index(pc.match_substring_regex(column.cells, r"\d[.,]\d"), True).as_py()
     if index < 0:

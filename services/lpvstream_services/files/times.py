@@ -188,7 +188,9 @@ def read_clock(table: RawTable, column: Column) -> Clock:
     """Seconds from a column, with the date before it and the milliseconds after it if they stand apart."""
     if is_numeric(column):
         numbers = read_numbers(table, column)
-        seconds, has_unit, local = _in_seconds(table, column, np.where(np.isfinite(numbers), numbers, np.nan))
+        if np.isinf(numbers).any():
+            numbers = np.where(np.isinf(numbers), np.nan, numbers)
+        seconds, has_unit, local = _in_seconds(table, column, numbers)
         return Clock(column, seconds, column.local or local, has_unit)
     source, position = column, table.columns.index(column) if column in table.columns else None
     if position is not None and (dates := _date_beside(table, position)):
