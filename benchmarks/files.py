@@ -1,6 +1,7 @@
-"""Reading a long CSV file against numpy.loadtxt, and the peak memory of `lpvstream fit` on it."""
+"""Reading and evaluating a long CSV file against numpy.loadtxt, and the peak memory of `lpvstream fit`."""
 
 import argparse
+import functools
 import subprocess
 import sys
 import tempfile
@@ -41,6 +42,27 @@ def fit_command(path: Path) -> list[str | Path]:
     return [PROGRAM, "fit", path, *flags]
 
 
+def wall_seconds(work: Callable[..., object], *arguments: object, **options: object) -> float:
+    started = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - started
+
+
+def evaluations(path: Path, repeats: int = 7) -> np.ndarray:
+    """Per repeat, the seconds of `evaluate` on 2,000 rows, of the same on `path`, and of loadtxt."""
+    short, model = path.with_name("short.csv"), path.with_name("model.json")
+    write_record(short, 2000)
+    run = functools.partial(subprocess.run, check=True, capture_output=True)
+    run([*fit_command(short), "-o", model])
+    return np.array(
+        [
+            [wall_seconds(run, [PROGRAM, "evaluate", model, file]) for file in (short, path)]
+            + [wall_seconds(np.loadtxt, path, delimiter=",", skiprows=1)]
+            for _ in range(repeats)
+        ]
+    )
+
+
 def peak_megabytes_of_fit(path: Path) -> float:
     command = [sys.executable, "-c", _PEAK_OF_CHILD, *fit_command(path)]
     peak = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
@@ -58,6 +80,10 @@ def main() -> None:
         bare = min(cpu_seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1)) for _ in range(3))
         print(f"{rows:,} rows, {path.stat().st_size / 1e6:.0f} MB")
         print(f"reading: {ours:.1f} s, {ours / bare:.1f} times numpy.loadtxt")
+        short, long, loads = evaluations(path).T
+        low, middle, high = np.quantile((long - short) / loads, [0, 0.5, 1])
+        print(f"evaluate: {np.median(long):.1f} s, and {np.median(short):.1f} s on 2,000 rows")
+        print(f"their difference: {middle:.1f} times numpy.loadtxt, from {low:.1f} to {high:.1f}")
         print(f"peak memory of fit: {peak_megabytes_of_fit(path):.0f} MB")
 
 

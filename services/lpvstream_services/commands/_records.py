@@ -3,9 +3,10 @@
 import argparse
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lpvstream import LpvstreamError
 from lpvstream._internal import suggestion
@@ -137,11 +138,11 @@ def without_bad_readings(model: "Model", table: "np.ndarray") -> tuple["np.ndarr
 
     from lpvstream._internal.models import bad_readings
 
-    rows = model.signals.rows(table)
+    rows = model.signals.rows(table, copy=False)
     bad, sentences = bad_readings(model.signals, rows)
     if bad.any():
         table = np.where(bad[:, None], np.nan, table)
-        rows = model.signals.rows(table)
+        rows = model.signals.rows(table, copy=False)
     return table, rows, sentences
 
 
@@ -167,14 +168,23 @@ def prepare_numerics() -> None:
     console.announce_compilation()
 
 
-def read(path: Path, channels: tuple[str, ...], arguments: argparse.Namespace) -> "Record":
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"time": arguments.time, "sheet": arguments.sheet, "where": arguments.where}
+
+
+def read(
+    path: Path,
+    channels: tuple[str, ...],
+    arguments: argparse.Namespace,
+    read_ahead: Callable[[], "Record | None"] = lambda: None,
+) -> "Record":
     from lpvstream_services import console
     from lpvstream_services.files.record import read_record
 
     with console.stages(f"Reading {path.name}"):
-        record = read_record(
-            path, channels, time=arguments.time, sheet=arguments.sheet, where=arguments.where
-        )
+        record = read_ahead()
+        if record is None or record.channels != channels:
+            record = read_record(path, channels, **reading_options(arguments))
     tell(path, record.notes)
     return record
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from lpvstream import LpvstreamError
 from lpvstream_services.commands import _records
+from lpvstream_services.files import ahead
 
 if TYPE_CHECKING:
     import numpy as np
@@ -34,22 +35,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import numpy as np
-
-    from lpvstream import Model
-    from lpvstream._internal.models import record_warnings
-    from lpvstream._internal.records import past_warmup
-    from lpvstream_services import console
-    from lpvstream_services.files.sampling import on_grid
-
     if (arguments.warmup or 0) < 0:
         raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
-    _records.prepare_numerics()
-    model = Model.load(arguments.model)
+    with ahead.reading(arguments.file, arguments.model, **_records.reading_options(arguments)) as read_ahead:
+        from lpvstream import Model
+        from lpvstream._internal.models import load_recursion, record_warnings
+        from lpvstream._internal.records import past_warmup
+        from lpvstream_services import console
+        from lpvstream_services.files.sampling import on_grid
+
+        _records.prepare_numerics()
+        model = Model.load(arguments.model)
+        load_recursion(model)
+        given = _records.read(arguments.file, model.signals.channels, arguments, read_ahead)
     # 1 s is also the sample time of a model that was given none.
     resample = False if arguments.resample is None and model.sample_time == 1 else arguments.resample
     record = on_grid(
-        _records.read(arguments.file, model.signals.channels, arguments),
+        given,
         model.outputs,
         model.sample_time,
         resample=resample,
@@ -64,8 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
     table, rows, faults = _records.without_bad_readings(model, record.table)
     for warning in (*faults, *record_warnings(model, model.signals.split(rows)[2])):
         console.warn(warning)
-    usable, scored = past_warmup(rows, 0), np.flatnonzero(past_warmup(rows, warmup))
-    if not len(scored):
+    usable, scored = past_warmup(rows, 0), past_warmup(rows, warmup)
+    if not scored.any():
         raise LpvstreamError(
             f"{arguments.file} has no stretch of more than {warmup} samples without a gap, "
             "so nothing is left to score. Lower --warmup."
@@ -85,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
             ),
         )
     )
-    console.stdout.print(f"\nScored on {len(scored):,} of {console.count(int(usable.sum()), 'sample')}.")
+    console.stdout.print(f"\nScored on {scored.sum():,} of {console.count(int(usable.sum()), 'sample')}.")
 
 
 def _score(measured: "np.ndarray", estimate: "np.ndarray") -> tuple[str, str]:
