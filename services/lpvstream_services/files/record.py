@@ -67,10 +67,11 @@ def _from_columns(raw: RawTable, request: Request) -> Record:
     others = [
         column for column in raw.columns if column not in channels and len(column.rows) == len(values[0])
     ]
+    table = np.empty((len(values[0]), len(channels)), order="F")
     for index, channel in enumerate(channels):
-        values[index], notes = signs.with_sign(channel, values[index], others)
+        table[:, index], notes = signs.with_sign(channel, values.pop(0), others)
         raw.notes += notes
-    table = np.array(values).T
+        channel.values = channel.cells = None  # or a long record would be in memory twice
     unlogged = unlogged_cells(np.isnan(table)) if time else None
     _note_missing(raw, channels, table.T, None if unlogged is None else unlogged.T)
     table[np.isinf(table)] = np.nan
