@@ -88,7 +88,7 @@ def tracking():
     tall, target = rng.normal(size=(WINDOW, 322)), rng.normal(size=(WINDOW, 2))
     stream.feed(WINDOW)
     first = seconds(stream.identifier.realize)
-    for _ in range(REPEATS):
+    for _ in range(20):  # four windows, and so whole cycles of reviews
         stream.feed(2000)
         ratios.append((seconds(stream.identifier.realize), seconds(np.linalg.lstsq, tall, target)))
     ours, batch = np.transpose(ratios)
@@ -97,6 +97,10 @@ def tracking():
         "Tracking realization",
         f"{np.median(ours / batch):.2f} of a 10,000 x 322 lstsq, {1e3 * np.median(ours):.0f} ms, "
         f"BFR {fit:.2f}",
+    )
+    yield (
+        "The same in the mean, with reviews",
+        f"{ours.mean() / np.median(batch):.2f} of that lstsq, {1e3 * ours.mean():.0f} ms",
     )
     yield (
         "Realization with a search for order and structure",
