@@ -2,7 +2,7 @@
 
 from lpvstream._core import System
 from lpvstream._model.certificate import certified
-from lpvstream._model.runs import load_recursion, warmed_predictions
+from lpvstream._model.runs import warmed_predictions
 from lpvstream._model.scheduling import record_warnings
 from lpvstream._model.scoring import bad_readings
 from lpvstream._options import LONGEST_DELAY
@@ -16,7 +16,6 @@ __all__ = [
     "System",
     "bad_readings",
     "certified",
-    "load_recursion",
     "record_warnings",
     "warmed_predictions",
 ]

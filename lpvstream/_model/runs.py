@@ -33,11 +33,6 @@ def predict(model: ModelData, u: Any, y: Any, p: Any, initial_state: Any) -> np.
     return _with_gaps(outputs, finite_rows(rows))
 
 
-def load_recursion(model: ModelData) -> None:
-    """The first run in a process takes half a second, which a caller may have to spare earlier."""
-    run(model._system, Samples.from_rows(model.signals, np.zeros((1, model.signals.width))))
-
-
 def measured_rows(model: ModelData, u: Any, y: Any, p: Any) -> np.ndarray:
     if y is None:
         raise LpvstreamError("This needs the measured outputs y. Only simulate() runs without them.")

@@ -1,13 +1,10 @@
 """The shortcuts for long files give what the plain way gives."""
 
-import json
-import os
-
 import numpy as np
 import pytest
 
 from lpvstream import LpvstreamError
-from lpvstream_services.files import ahead, body, cells, delimited
+from lpvstream_services.files import body, cells, delimited
 from lpvstream_services.files.record import read_record
 
 ODD_CELLS = ["", "NaN", "Bad", "1e400", "on", "(2)", "3 V", "about 5", "1.234", "1,234", "1,5", "1.5"]
@@ -45,28 +42,3 @@ def test_the_text_of_bare_numbers_is_not_kept(tmp_path, monkeypatch):
         u, _ = delimited.read(file, body.Request(("u", "y"))).columns
     assert len(u.unparsed[0]) < 1500
     np.testing.assert_array_equal(read_record(path, ["u"]).table[:, 0], np.arange(20_000) + 0.5)
-
-
-@pytest.fixture
-def model(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    (path := tmp_path / "model.json").write_text(
-        json.dumps({"inputs": ["u"], "outputs": ["y"], "scheduling": []})
-    )
-    return path
-
-
-@pytest.mark.parametrize("options", [{}, {"time": "none"}, {"where": [("unit", "Ä")]}])
-def test_another_process_reads_the_same(tmp_path, model, options):
-    rows = (f"{k},{k}.5,{'' if k % 3 else k},Ä\n" for k in range(60))
-    (path := tmp_path / "run.csv").write_text("time (s),u,y,unit\n" + "".join(rows), "utf-8")
-    with ahead.reading(path, model, **options) as result:
-        np.testing.assert_equal(vars(result()), vars(read_record(path, ["u", "y"], **options)))
-
-
-def test_a_bad_file_and_a_pipe_are_left_to_the_caller(tmp_path, model):
-    (bad := tmp_path / "bad.csv").write_text("a,b\n1,2\n")
-    os.mkfifo(pipe := tmp_path / "pipe")
-    for paths in ((bad, model), (pipe, model), (bad, pipe), (bad, bad)):
-        with ahead.reading(*paths) as result:
-            assert result() is None

@@ -104,6 +104,23 @@ def on_grid(
     return replace(sampled, notes=notes + sampled.notes)
 
 
+def cut(sampled: Sampled, wanted: np.ndarray | None) -> Sampled:
+    """The samples that lie among `wanted` rows, with a gap for each stretch that is left out."""
+    if wanted is None:
+        return sampled
+    positions = np.arange(len(wanted)) if sampled.positions is None else sampled.positions
+    known, index = ~np.isnan(positions), np.arange(len(sampled.table))
+    kept = np.interp(index, positions[known], wanted[known]) == 1
+    kept &= np.isfinite(sampled.table).all(axis=1)
+    if not kept.any():
+        raise DataError("the chosen stretches hold no whole sample.")
+    shown = (kept | np.append(False, kept[:-1])) & (index <= index[kept][-1])
+    table = np.where(kept[shown, None], sampled.table[shown], np.nan)
+    times = None if sampled.times is None else sampled.times[shown]
+    notes = (*sampled.notes, f"{np.count_nonzero(kept):,} samples lie in the chosen stretches")
+    return replace(sampled, table=table, times=times, notes=notes, positions=None)
+
+
 def _with_distinct_times(record: Timed, outputs: Sequence[int]) -> tuple[Timed, tuple[str, ...]]:
     """Spread out the rows of coarse stamps. Refuse other repeats, unless they are few or mark steps."""
     own = slice(None) if record.unlogged is None else ~record.unlogged[:, outputs[0] if outputs else 0]

@@ -3,7 +3,6 @@
 import argparse
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -54,6 +53,15 @@ def add_resample_option(parser: argparse.ArgumentParser) -> None:
         help="whether evenly spaced rows are resampled to another sample time, or taken as they are "
         "(default: resampled if the file gives dates or a unit of time)",
     )
+    for flag, verb in (("--between", "use only"), ("--exclude", "leave out")):
+        parser.add_argument(
+            flag,
+            nargs=2,
+            action="append",
+            default=[],
+            metavar=("START", "END"),
+            help=f"{verb} this stretch, given in the file's own times (repeatable)",
+        )
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -169,22 +177,16 @@ def prepare_numerics() -> None:
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {"time": arguments.time, "sheet": arguments.sheet, "where": arguments.where}
+    flags = ("time", "sheet", "where", "between", "exclude")
+    return {flag: getattr(arguments, flag) for flag in flags if hasattr(arguments, flag)}
 
 
-def read(
-    path: Path,
-    channels: tuple[str, ...],
-    arguments: argparse.Namespace,
-    read_ahead: Callable[[], "Record | None"] = lambda: None,
-) -> "Record":
+def read(path: Path, channels: tuple[str, ...], arguments: argparse.Namespace) -> "Record":
     from lpvstream_services import console
     from lpvstream_services.files.record import read_record
 
     with console.stages(f"Reading {path.name}"):
-        record = read_ahead()
-        if record is None or record.channels != channels:
-            record = read_record(path, channels, **reading_options(arguments))
+        record = read_record(path, channels, **reading_options(arguments))
     tell(path, record.notes)
     return record
 

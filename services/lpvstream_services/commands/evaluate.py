@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING
 
 from lpvstream import LpvstreamError
 from lpvstream_services.commands import _records
-from lpvstream_services.files import ahead
 
 if TYPE_CHECKING:
     import numpy as np
@@ -37,17 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if (arguments.warmup or 0) < 0:
         raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
-    with ahead.reading(arguments.file, arguments.model, **_records.reading_options(arguments)) as read_ahead:
-        from lpvstream import Model
-        from lpvstream._internal.models import load_recursion, record_warnings
-        from lpvstream._internal.records import past_warmup
-        from lpvstream_services import console
-        from lpvstream_services.files.sampling import on_grid
+    from lpvstream import Model
+    from lpvstream._internal.models import record_warnings
+    from lpvstream._internal.records import past_warmup
+    from lpvstream_services import console
+    from lpvstream_services.files.sampling import on_grid
 
-        _records.prepare_numerics()
-        model = Model.load(arguments.model)
-        load_recursion(model)
-        given = _records.read(arguments.file, model.signals.channels, arguments, read_ahead)
+    _records.prepare_numerics()
+    model = Model.load(arguments.model)
+    given = _records.read(arguments.file, model.signals.channels, arguments)
     # 1 s is also the sample time of a model that was given none.
     resample = False if arguments.resample is None and model.sample_time == 1 else arguments.resample
     record = on_grid(

@@ -19,6 +19,8 @@ class Request:
     time: str | None = None  # the time column's name; None to look for one, NO_TIME to do without
     sheet: str | None = None
     where: tuple[tuple[str, str], ...] = ()  # only the rows in which these columns hold these values
+    between: tuple[tuple[str, str], ...] = ()  # only these stretches, in the file's own times
+    exclude: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvstream import LpvstreamError
 from lpvstream._internal.records import clock, time_order, unlogged_cells
-from lpvstream_services.files import formats, names, plants, settings, signs, tags, times
+from lpvstream_services.files import formats, names, plants, settings, signs, stretches, tags, times
 from lpvstream_services.files.columns import NO_TIME, Column, RawTable, Request
 from lpvstream_services.files.numbers import read_numbers, shared_mark
 from lpvstream_services.files.times import Clock
@@ -24,6 +24,7 @@ class Record:
     path: Path = field(default_factory=Path)
     channels: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # what was left out or had to be interpreted
+    wanted: np.ndarray | None = None  # marks the rows that --between and --exclude leave
 
 
 def read_record(
@@ -33,9 +34,11 @@ def read_record(
     time: str | None = None,
     sheet: str | None = None,
     where: Sequence[tuple[str, str]] = (),
+    between: Sequence[tuple[str, str]] = (),
+    exclude: Sequence[tuple[str, str]] = (),
 ) -> Record:
     """Read `channels` and the time column, which `time` names or turns off with "none"."""
-    request = Request(tuple(channels), time, sheet, tuple(where))
+    request = Request(tuple(channels), time, sheet, tuple(where), tuple(between), tuple(exclude))
     try:
         with path.open("rb") as file:
             raw = formats.read_table(file, path.name, request)
@@ -44,6 +47,11 @@ def read_record(
         raw = plants.pick(raw, request)
         tagged = tags.find(raw, request)
         record = _from_tags(raw, tagged, request) if tagged else _from_columns(raw, request)
+        if between or exclude:
+            own = times.choose(replace(raw, notes=[]), [], request)
+            seconds = np.arange(len(record.table)) if record.times is None else record.times
+            wanted = stretches.wanted_rows(seconds, lambda text: times.locate(own, text), request)
+            record = replace(record, wanted=wanted)
     except LpvstreamError as error:
         raise LpvstreamError(f"{path}: {error}") from None
     return replace(record, path=path, channels=request.channels, notes=tuple(dict.fromkeys(raw.notes)))

@@ -33,12 +33,12 @@ def on_grid(
     times count: bare numbers may count anything, and a given sample time is then what a row stands for.
     """
     if record.times is None:
-        return Sampled(record.table, None, None)
+        return records.cut(Sampled(record.table, None, None), record.wanted)
     timed = records.Timed(record.channels, record.times, record.table, record.rows, record.unlogged)
     positions = [record.channels.index(name) for name in outputs or record.channels]
     keep_even = not (record.has_unit if resample is None else resample)
     try:
-        return records.on_grid(
+        sampled = records.on_grid(
             timed, positions, sample_time, keep_even=keep_even, average_outputs=average_outputs
         )
     except DataError as error:
@@ -46,3 +46,4 @@ def on_grid(
             "too coarse" in str(error)
         )
         raise LpvstreamError(f"{record.path}: {error}{advice}") from None
+    return records.cut(sampled, record.wanted)

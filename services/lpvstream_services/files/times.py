@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from lpvstream import LpvstreamError
@@ -207,6 +208,16 @@ def read_clock(table: RawTable, column: Column) -> Clock:
             fraction = read_numbers(table, after) / 1000
             seconds = seconds + fraction if np.nanmax(fraction, initial=0) < 1 else seconds
     return Clock(source, seconds, local)
+
+
+def locate(clock: Clock | None, text: str) -> float:
+    """The seconds of a time that is written as the clock's own."""
+    source = clock.source if clock else Column("time", np.arange(0))
+    cell = Column(source.name, np.arange(1), source.unit, cells=pa.chunked_array([[text]]))
+    try:
+        return float(read_clock(RawTable([]), cell).seconds[0])
+    except LpvstreamError:
+        raise LpvstreamError(f"{text!r} is not a time as the file has them.") from None
 
 
 def is_numeric(column: Column) -> bool:
