@@ -35,7 +35,7 @@ CASES = {
     "warming": ({"status": status(accepted=1200)}, "1,200 samples"),
     "unwatched": (healthy() | {"drift": drift(watching=False, reason="It is off.")}, "It is off."),
     "held": (healthy() | {"status": status(reason="u1 is constant")}, "u1 is constant."),
-    "calibrating": ({"model": snapshot(), "status": status(filled=3000)}, "3,000 of 5,000"),
+    "calibrating": (healthy() | {"drift": drift("calibrating", reason="Too few samples.")}, "Too few"),
     "ok": (healthy() | {"drift": drift(out_of_range=["p1"])}, "range of p1"),
 }
 
@@ -86,12 +86,6 @@ def exported(site, name):
 BLIND = {"watching": False, "reason": "It is off."}
 UNWATCHED = {
     "it says so": ({"drift": drift(**BLIND)}, "unwatched", "It is off."),
-    "version 0.1, idle": ({"drift": drift(tested=0)}, "unwatched", "idle"),
-    "version 0.1, out of range": (
-        {"drift": drift(tested=0, out_of_range=["p1"])},
-        "unwatched",
-        "range of p1",
-    ),
     "model held": ({"drift": drift(**BLIND), "status": status(reason="no move")}, "unwatched", "It is off."),
     "in alarm": ({"drift": drift("alarm", **BLIND)}, "alarm", "It is off."),
     "in warning": ({"drift": drift("warning", **BLIND)}, "warning", "It is off."),

@@ -132,9 +132,11 @@ def test_sliders_freeze_the_model_and_its_reference_as_numpy_does(page, site):
     assert_frozen_views(page, [newer, reference], [0.8, -0.5], 0, 1)
 
 
-def test_an_older_model_has_a_slider_for_each_signal_whose_range_it_gives(page, site):
+def test_a_model_has_a_slider_for_each_signal_whose_range_it_gives(page, site):
     expressions, ranges = ["1/soc", "soc", "abs(y1[-1])"], [[1, 5], [0.2, 1], [0, 2]]
-    model = snapshot(scheduling=expressions, scheduling_range=ranges)
+    model = snapshot(
+        scheduling=expressions, scheduling_range=ranges, quality={"signal_ranges": {"soc": [0.2, 1]}}
+    )
     site.publish("pump", model=model)
     open_plant(page, site)
     assert_frozen_views(page, [model], [1 / 0.6, 0.6, 1], 0, 0)

@@ -66,7 +66,8 @@ def status(**keys):
 
 
 def drift(state="ok", **keys):
-    return {"time": 9_000.0, "state": state, "cause": None, "statistic": 4.0, "threshold": 10.0} | keys
+    test = {"statistic": 4.0, "threshold": 10.0, "watching": state != "calibrating"}
+    return {"time": 9_000.0, "state": state, "cause": None} | test | keys
 
 
 def trace(outputs=("y1", "y2")):

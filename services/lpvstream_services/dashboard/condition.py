@@ -48,7 +48,7 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
         verdict = "The" if blind else "No drift, and the"
         return Condition("held", f"{verdict} current model stays. {reason}{caveat}")
     if drift.get("state") != "ok":
-        return Condition("calibrating", _sentence(drift.get("reason")) or _calibration(status))
+        return Condition("calibrating", blind or "Learning the drift thresholds from healthy data.")
     return Condition("ok", _out_of_range(drift) or "Behaves like its reference model.")
 
 
@@ -62,13 +62,7 @@ def blind_reason(plant: Plant, service_online: bool, now: float) -> str | None:
         return "No samples arrive."
     if drift is None:
         return "No drift test has run yet."
-    if drift["watching"]:
-        return None
-    if drift["reason"]:
-        return _sentence(drift["reason"])
-    if drift["state"] == "calibrating":
-        return "The drift tests are not calibrated yet."
-    return _out_of_range(drift) or "The plant is idle, or its samples have gaps."
+    return None if drift["watching"] else _sentence(drift["reason"]) or "Its service gives no reason."
 
 
 def describe_change(drift: Json) -> str:
@@ -109,13 +103,6 @@ def _wait(status: Json) -> str:
     if rejection := _sentence(status.get("last_rejection")):
         return f"Payloads arrive but are rejected: {rejection}"
     return "No sample has arrived yet."
-
-
-def _calibration(status: Json) -> str:
-    filled, window = status.get("filled"), status.get("window")
-    if filled is not None and window and filled < window:
-        return f"Drift tests start on a full window: {filled:,.0f} of {window:,.0f} samples."
-    return "Learning the drift thresholds from healthy data."
 
 
 def _sentence(words: str | None) -> str:

@@ -77,10 +77,8 @@ def read_status(message: Json) -> Json:
     )
 
 
-def _read_evidence(evidence: Json) -> Json | None:
-    """What the window holds. Version 0.1 does not say."""
-    if not evidence:
-        return None
+def _read_evidence(evidence: Json) -> Json:
+    """What the window holds."""
 
     def named(group: str, *keys: str) -> list[Json]:
         return [
@@ -100,18 +98,15 @@ def read_drift(message: Json) -> Json:
     state = message.get("state")
     if state not in DRIFT_STATES or (number(message.get("time")) is None and state != "calibrating"):
         raise ValueError("it has no time, or no known state")
-    numeric = ("time", "statistic", "threshold", "onset", "size", "tested", "reference")
+    numeric = ("time", "statistic", "threshold", "onset", "size", "reference")
     drift: Json = {key: number(message.get(key)) for key in numeric}
     drift |= {key: text(message.get(key)) for key in ("state", "cause", "channel", "reason")}
-    watching = message.get("watching")
-    if not isinstance(watching, bool):  # as from version 0.1
-        watching = state != "calibrating" and drift["tested"] != 0
     ranked = [
         {"channel": text(entry.get("channel")), "share": number(entry.get("share"))}
         for entry in map(fields, items(message.get("channels")))
     ]
     return drift | {
-        "watching": watching,
+        "watching": message.get("watching") is True,
         "channels": [entry for entry in ranked if None not in entry.values()],
         "out_of_range": texts(message.get("out_of_range")),
     }

@@ -33,7 +33,7 @@ def read_model(snapshot: Json) -> Json:
         "singular_values": numbers(snapshot.get("singular_values")),
         "noise": np.sqrt(np.abs(variances)).tolist(),
         "programs": [_program(expression) for expression in signals.expressions],
-        "signal_ranges": _signal_ranges(signals, model["scheduling_range"], quality),
+        "signal_ranges": _signal_ranges(quality),
         "quality": {key: numbers(quality.get(key)) for key in _FITS},
         "figures": read_figures(model, quality),
         "warnings": texts(quality.get("warnings")),
@@ -51,17 +51,9 @@ def _program(expression: Expression) -> list[Json | float | str]:
     return program
 
 
-def _signal_ranges(
-    signals: Signals, scheduling_range: list[list[float]], quality: Json
-) -> list[tuple[str | None, list[float]]]:
-    """Older models give only the ranges of expressions, which serve where one is a bare channel."""
+def _signal_ranges(quality: Json) -> list[tuple[str | None, list[float]]]:
     ranges = {
-        expression.references[0].channel: ends
-        for expression, ends in zip(signals.expressions, scheduling_range, strict=True)
-        if expression.postfix == expression.references
+        text(channel): [end for end in numbers(given) if end is not None]
+        for channel, given in fields(quality.get("signal_ranges")).items()
     }
-    for channel, given in fields(quality.get("signal_ranges")).items():
-        ends = [end for end in numbers(given) if end is not None]
-        if len(ends) == 2 and ends[0] <= ends[1]:
-            ranges[channel] = ends
-    return [(text(channel), ends) for channel, ends in ranges.items()]
+    return [(channel, ends) for channel, ends in ranges.items() if len(ends) == 2 and ends[0] <= ends[1]]
