@@ -75,7 +75,11 @@ STAMPED = [
     ({"value": 71.3, "ts": MS, "statusCode": {"value": 0}}, {}),
     ({"value": 71.3, "ts": MS, "statusCode": {"value": 0}}, {"quality_field": "statusCode.value"}),
     ({"value": 71.3, "ts": MS, "StatusCode": 0}, {"quality_field": "StatusCode"}),
-    ({"value": 71.3, "ts": MS, "status": "running"}, {}),
+    *(({"value": 71.3, "ts": MS, "status": s}, {}) for s in ("running", "Normal", "No Error", "default")),
+    *(({"value": 71.3, "ts": MS, "quality": code}, {}) for code in (0x400C0, 0x960000)),
+    ({"id": 5, "ts": MS, "TT": 71.3}, TT | {"tags": {"id": "5"}}),
+    ([{"id": 7, "ts": MS, "TT": 0}, {"id": 5, "ts": MS, "TT": 71.3}], TT | {"tags": {"id": 5}}),
+    ({"ts": MS, "y": 71.3}, {"topic": "$share/group/site/+/tt"}),
     ({"value": 71.3, "ts": MS, "quality": "216"}, {}),
     ({"value": 71.3, "ts": MS, "quality": 0}, {"good_quality": [0]}),
     ({"value": 71.3, "ts": MS, "state": "Live"}, {"quality_field": "state", "good_quality": ["live", 7]}),
@@ -110,6 +114,16 @@ UNUSABLE = [
         for code in ({"value": BAD}, hex(BAD), str(BAD), BAD - 2**32)
     ),
     *(({"value": 71.3, "status": code}, {}) for code in ("Error", False, 3, {"unheard": 1})),
+    *(
+        ({"value": 71.3, "status": code}, {})
+        for code in ("NotConnected", "Comm Failure", "Device timed out", "OUT_OF_SERVICE", "Last Known Value")
+    ),
+    *(({"value": 71.3, key: code}, {}) for key in ("quality", "status") for code in (0x40000, 0x4400C0)),
+    *(
+        (dataset(value), TT)
+        for code in (BAD, {"Code": BAD, "Symbol": "BadNoCommunication"})
+        for value in (code, {"Type": 19, "Body": code}, {"UaType": 19, "Value": code})
+    ),
     *(
         ({"value": 71.3, "quality": code}, {})
         for code in (-1, 0, 255, 500, 0x800000C0, -2147483132, 0.5, [1])
@@ -201,6 +215,36 @@ def test_two_series_are_never_mixed_into_one_channel():
         feed.send(f"m,plant=r1 TT=1 {t}\nm,plant=r2 TT=2 {t}", "site/r1/tt", now=t)
     assert feed.rows[1:] == [None]
     assert "differ in ['plant']" in feed.ingest.notice
+
+
+@pytest.mark.parametrize(("key", "ids"), [("id", (5, 77)), ("deviceId", (5, 77)), ("sensor", "ab")])
+def test_two_senders_on_one_topic_are_never_mixed(key, ids):
+    mixed, one = one_channel(TT), one_channel(TT | {"tags": {key: "*"}})
+    for t in range(20):
+        for feed in mixed, one:
+            feed.send({"ts": t, key: ids[t % 2], "TT": t}, "site/r1/tt", now=t)
+    assert mixed.counts[0] == 2 and f"differ in ['{key}']" in mixed.ingest.notice
+    assert one.counts == (20, 0, 0)
+
+
+@pytest.mark.parametrize(("names", "cycle"), [(("y",), 100), (("id", "y"), 3)])
+def test_an_id_may_be_a_count_or_a_measurement(names, cycle):
+    feed = Feed(names=names, topic="t")
+    for t in range(20):
+        feed.send({"ts": t, "id": t % cycle, "y": t}, "t", now=t)
+    assert feed.counts == (20, 0, 0)
+
+
+def test_a_count_as_large_as_a_bad_status_is_a_value_where_its_type_says_so():
+    aligned = one_channel(TT).send(dataset({"Type": 7, "Body": BAD}), "site/r1/tt")
+    assert aligned.table.tolist() == [[BAD]]
+
+
+def test_a_clock_that_has_stopped_is_named():
+    feed = one_channel(TT)
+    for t in range(30):
+        feed.send({"ts": EPOCH, "TT": t}, "site/r1/tt", now=t)
+    assert "stand still" in feed.ingest.notice
 
 
 def test_a_new_series_may_take_over():

@@ -95,8 +95,8 @@ BAD = {
     "neither msgpack": msgpack.packb(columns(range(10, 20)))[:-3],
     "limit is 16 MiB": b" " * (MAX_PAYLOAD_BYTES + 1),
     "nested more": nested(MAX_DEPTH + 1),
-    "nested more than": b"[" * 1_000_000,
-    "nested more than 32": b"\x91" * 1_000_000,
+    "nested more than": b"[" * 100_000,
+    "nested more than 32": b"\x91" * 100_000,
     "more than 100,000": msgpack.packb({key: [0] * (MAX_ROWS + 1) for key in ("time", "u", "y")}),
     "100,000 rows": json.dumps({key: [0] * (MAX_ROWS + 1) for key in ("time", "u", "y")}).encode(),
 }

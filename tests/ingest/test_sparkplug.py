@@ -126,9 +126,10 @@ def test_data_after_missed_messages_waits_for_the_birth_that_says_what_it_was(sw
     edge.seq += 50
     for k in (7, 8):
         play(feed, k, edge.data(k, u=-2.0, y=float(k)))
+    feed.wait(1.5)  # in case they were only overtaken
     assert [topic for topic, _ in feed.ingest.take_requests()] == [COMMAND]
     feed.restart()
-    play(feed, 9, *edge.births(9, u=-2.0, y=9.0))
+    play(feed, 10, *edge.births(9, u=-2.0, y=9.0))
     assert feed.settle().rows == [*rows(-1, range(5)), None, *rows(-2, [9] if swapped else [7, 8, 9])]
 
 
@@ -213,3 +214,42 @@ def test_history_in_one_burst_with_the_birth_fills_the_gap_too():
     for k in range(1, 100):
         play(feed, 100, edge.data(k, (5, 1), u=3, y=1.0 * k))
     assert feed.settle().counts[0] == 101
+
+
+@pytest.mark.parametrize("missed", [256, 512])
+def test_whole_cycles_of_missed_messages_become_no_samples(missed):
+    feed, edge, heard = *born(rebirth=False), []
+    for first in (1, 41 + missed, 81 + 2 * missed):
+        heard += range(first, first + 40)
+        for k in heard[-40:]:
+            play(feed, k, edge.data(k, u=1, y=float(k)))
+        feed.restart()
+    assert [row[1] for row in feed.settle().rows if row] == [0, *heard]
+
+
+def test_a_node_that_often_falls_quiet_is_believed():
+    feed, edge = born()
+    for first in range(1, 3000, 500):
+        for k in range(first, first + 40):
+            play(feed, k, edge.data(k, u=1, y=float(k)))
+    assert set(range(EPOCH + 1600, EPOCH + 2541)) <= set(feed.settle().sample_times)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_messages_that_overtake_each_other_are_put_in_order(seed):
+    feed, edge, rng = Feed(topic=DATA), Edge(), np.random.default_rng(seed)
+    messages = [*edge.births(0, u=7, y=0.0), *(edge.data(k, y=float(k)) for k in range(1, 300))]
+    places = np.argsort(np.arange(len(messages)) + np.r_[0, 0, rng.uniform(0, 3, len(messages) - 2)])
+    for count, place in enumerate(places):
+        play(feed, count / 2, messages[place])
+        if count % 20 == 0:
+            feed.restart()
+    assert (feed.settle().rows, feed.ingest.take_requests()) == (rows(7, range(300)), [])
+
+
+def test_metric_times_that_stand_still_give_way_to_those_of_the_messages():
+    feed, edge = born()
+    for k in range(1, 30):
+        play(feed, k, edge.data(k, (3, milliseconds(0)), u=-87, y=float(k)))
+        feed.restart()
+    assert feed.settle().rows == rows(-87, range(30))

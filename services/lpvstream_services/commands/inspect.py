@@ -55,9 +55,9 @@ def run(arguments: argparse.Namespace) -> None:
     from lpvstream_services.commands._starter import starting_configuration
     from lpvstream_services.mqtt import BrokerSettings
     from lpvstream_services.payloads.survey import Survey
-    from lpvstream_services.plant.ingest.spec import is_topic_filter
+    from lpvstream_services.plant.ingest.spec import is_topic_filter, unshared
 
-    topics = arguments.topic or ["#"]
+    topics = [unshared(topic) for topic in arguments.topic or ["#"]]
     for topic in topics:
         if not is_topic_filter(topic):
             raise LpvstreamError(f"--topic {topic!r} is no MQTT filter: + and a final # are whole levels.")

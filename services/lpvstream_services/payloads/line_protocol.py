@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-from lpvstream_services.payloads.decoding import MAX_ROWS, TOO_MANY_ROWS, PayloadError, quote
+from lpvstream_services.payloads.decoding import MAX_ROWS, PayloadError, quote, too_many
+
+_MAX_PAIRS = 600_000
 
 # The quantifiers are possessive, so that matching takes linear time on any text.
 _MEASUREMENT = r"(?:[^\\, \n]|\\.)++"
@@ -22,6 +24,8 @@ _BOOLEANS = {"t": True, "true": True, "f": False, "false": False}
 
 def parse_lines(text: str) -> list[dict[str, Any]]:
     """The points in `text`, in the shape of Telegraf's JSON."""
+    if text.count("=") > _MAX_PAIRS:
+        raise too_many(_MAX_PAIRS, "tags and fields")
     points: list[dict[str, Any]] = []
     position = _skip(text, 0)
     while position < len(text):
@@ -30,7 +34,7 @@ def parse_lines(text: str) -> list[dict[str, Any]]:
             line = text[position : position + 200].partition("\n")[0]
             raise PayloadError(f"{quote(line)} is not a number, JSON, msgpack or line protocol")
         if len(points) == MAX_ROWS:
-            raise PayloadError(TOO_MANY_ROWS)
+            raise too_many(MAX_ROWS, "rows")
         points.append(
             {
                 "name": _unescape(match["name"]),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpvstream._internal import suggestion
-from lpvstream_services.payloads.decoding import MAX_ROWS, TOO_MANY_ROWS, PayloadError, check_shape, quote
+from lpvstream_services.payloads.decoding import MAX_ROWS, PayloadError, check_shape, quote, too_many
 from lpvstream_services.payloads.values import TIME_KEYS, ticks_per_second, to_number, to_seconds
 
 _ABSENT = object()
@@ -124,7 +124,7 @@ def _gather(maps: list[Any], keys: tuple[str, ...]) -> dict[str, list[Any]]:
         for key, column in columns.items():
             column.extend(cells.get(key) or [_ABSENT] * n_rows)
         if len(columns[keys[0]]) > MAX_ROWS:
-            raise PayloadError(TOO_MANY_ROWS)
+            raise too_many(MAX_ROWS, "rows")
     return columns
 
 

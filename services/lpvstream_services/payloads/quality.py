@@ -1,6 +1,7 @@
 """Quality flags. The same number is good in one scheme and bad in another, so the flag's name picks one."""
 
 import contextlib
+import re
 from typing import NamedTuple
 
 from lpvstream_services.payloads.values import to_number
@@ -8,13 +9,22 @@ from lpvstream_services.payloads.values import to_number
 SPARKPLUG = "sparkplug"  # the key of a metric's Quality property
 
 _GOOD_WORDS = ("good", "ok", "valid", "true")
-_BAD_WORDS = (
-    "bad", "uncertain", "error", "fail", "fault", "false", "invalid", "stale", "offline",
-    "disconnect", "timeout",
-)  # fmt: skip
+# Both are sought anywhere among the letters of a status, since the words come in any order and spelling.
+_ALL_CLEAR = re.compile("no(error|fault|failure)|default")
+_TROUBLE = re.compile(
+    "bad|uncertain|questionable|unknown|invalid|error|^err|fail|fault|false|broken|burnout|stale|frozen"
+    "|substitut|last(known|usable)|initial(value|data)|offline|disconnect|timed?out|lost|loss|unreachable"
+    "|unavailable|outof|overrange|underrange|overflow|^nok$|^not(?!running|active)"
+    "|not(connected|available|found|ready|responding|ok|good|valid)|no(comm|conn|data|value|signal|respon)"
+)
 _CODE_KEYS = ("code", "value", "symbol", "name")
 _DA_GOOD = range(192, 224)  # with its substates and limit bits, and Ignition's 200 to 203
-_UA_SEVERITY, _UA_INFO_TYPE, _UA_INFO_BITS = 0xC0000000, 0x400, 0x3FF
+_HDA_HARMLESS = 0x010F0000  # above DA's code: extra, interpolated, raw, calculated and partial
+_UA_INFO_TYPE, _UA_INFO_BITS = 0x400, 0x3FF
+# The kinds of Good that come with a value. Other upper halves are OPC HDA's flags above DA's Bad.
+_UA_GOOD = frozenset(
+    [0, *range(0x2D, 0x31), 0x96, 0xA2, 0xA3, 0xA6, 0xDC, 0xE0, *range(0x116, 0x119), *range(0x401, 0x40A)]
+)
 
 
 class Flag(NamedTuple):
@@ -30,10 +40,8 @@ def is_good(flag: Flag, good_codes: tuple[object, ...] | None = None) -> bool:
     status = "status" in key or (isinstance(flag.code, dict) and "Code" in flag.code)
     if isinstance(code, str):  # a status may also be a state of the device, such as "running"
         if status:
-            return not code.removeprefix("status").startswith(_BAD_WORDS)
-        return code.startswith(_GOOD_WORDS) or code.endswith(
-            "(0x0)"
-        )  # the latter from Telegraf's OPC UA input
+            return not _TROUBLE.search(_ALL_CLEAR.sub("", re.sub("[^a-z]", "", code)))
+        return code.startswith(_GOOD_WORDS) or code.endswith("(0x0)")  # Telegraf's OPC UA input
     if isinstance(code, bool):
         return code
     if not isinstance(code, int) or code < 0:
@@ -45,14 +53,19 @@ def is_good(flag: Flag, good_codes: tuple[object, ...] | None = None) -> bool:
             return bool(code & 0x80)
         case name if name == SPARKPLUG:
             return code == 192
-    if code == 1 or code in _DA_GOOD:
+    if code == 1 or code & ~_HDA_HARMLESS in _DA_GOOD:
         return True
     # OPC UA's plain Good is 0, which as a quality is OPC DA's Bad.
     return _is_ua_good(code) and (status or code > 0xFFFF)
 
 
 def _is_ua_good(code: int) -> bool:
-    return code < 2**32 and not code & _UA_SEVERITY and bool(code & _UA_INFO_TYPE or not code & _UA_INFO_BITS)
+    return code >> 16 in _UA_GOOD and bool(code & _UA_INFO_TYPE or not code & _UA_INFO_BITS)
+
+
+def is_ua_failure(number: object) -> bool:
+    """Whether a bare number is one of OPC UA's Bad codes. One in 65,536 counts just above 2^31 is too."""
+    return type(number) is int and number >> 25 == 0x40 and not number & 0xFFFF
 
 
 def _plain(code: object) -> object:

@@ -4,11 +4,12 @@ A timestamp or a quality flag holds for everything beside and below it. That one
 envelopes that add nothing to a field's name, covers nested JSON, Telegraf, Kepware and OPC UA PubSub.
 """
 
+import re
 from typing import Any, NamedTuple
 
-from lpvstream_services.payloads.decoding import PayloadError, Text, check_shape
+from lpvstream_services.payloads.decoding import NameBudget, Text, check_shape, too_many
 from lpvstream_services.payloads.line_protocol import parse_lines
-from lpvstream_services.payloads.quality import Flag, is_good
+from lpvstream_services.payloads.quality import Flag, is_good, is_ua_failure
 from lpvstream_services.payloads.values import TIME_KEYS, to_number
 
 MAX_VALUES = 200_000
@@ -16,6 +17,11 @@ MAX_VALUES = 200_000
 Tags = tuple[tuple[str, str], ...]
 
 _NAME_KEYS = ("id", "tagname", "tag", "name", "nodeid")
+# Keys, in lower case, that may say whose values a map holds. Under the bare words, a number is a measurement.
+_SENDER = "sensor|device|dev|probe|node|slave|asset|machine|channel"
+_ID_KEY = re.compile(
+    f"(({_SENDER}|unit|tag)[-_]?)?(id|name)|addr|address|serial|mac|deveui|({_SENDER})(?P<bare>)"
+)
 _KEPWARE_KEYS = frozenset({"id", "v", "q", "t"})
 _UA_VARIANT_KEYS = frozenset({"Type", "Body", "Dimensions"})
 _UA_VALUE_KEYS = frozenset(
@@ -26,11 +32,15 @@ _FLAG_KEYS = frozenset(
     {"q", "qc", "qx", "quality", "qualitycode", "quality_code", "status", "statuscode", "status_code"}
 )
 _UA_WRITER_KEYS = ("PublisherId", "DataSetWriterId", "DataSetWriterName")
+_UA_STATUS_TYPE = 19
 _UA_NULL_TIME = "0001-01-01T00:00:00Z"
 
 
 class Reading(NamedTuple):
-    """`names` are the spellings of the field, the usual one first. `sent` is the envelope's timestamp."""
+    """`names` are the spellings of the field, the usual one first. `sent` is the envelope's timestamp.
+
+    `ids` are like tags, but may also count the messages. Only their course over time tells which.
+    """
 
     names: tuple[str, ...]
     value: object
@@ -38,6 +48,7 @@ class Reading(NamedTuple):
     flags: tuple[Flag, ...]
     stamp: object
     sent: object
+    ids: Tags = ()
     historical: bool = False
 
     def flaws(self, good_codes: tuple[object, ...] | None = None) -> list[object]:
@@ -50,17 +61,23 @@ class _Scope(NamedTuple):
     flags: tuple[Flag, ...] = ()
     stamp: object = None
     sent: object = None
+    ids: Tags = ()
+    length: int = 0  # of the tags, flags and ids as text
 
     def at(self, stamp: object) -> "_Scope":
         if stamp is None or stamp == _UA_NULL_TIME:
             return self
-        return _Scope(self.tags, self.flags, stamp, self.stamp)
+        return _Scope(self.tags, self.flags, stamp, self.stamp, self.ids, self.length)
 
     def flagged(self, key: str, code: object) -> "_Scope":
-        return self if code is None else self._replace(flags=(*self.flags, Flag(key, code)))
+        if code is None:
+            return self
+        return self._replace(flags=(*self.flags, Flag(key, code)), length=self.length + len(str(code)))
 
-    def tagged(self, tags: dict[Any, Any]) -> "_Scope":
-        return self._replace(tags=self.tags + tuple((str(key), str(tag)) for key, tag in tags.items()))
+    def tagged(self, tags: dict[Any, Any], kind: str = "tags") -> "_Scope":
+        pairs = tuple((str(key), str(tag)) for key, tag in tags.items())
+        length = self.length + sum(1 + len(key) + len(tag) for key, tag in pairs)
+        return self._replace(**{kind: getattr(self, kind) + pairs}, length=length) if pairs else self
 
 
 def find_readings(
@@ -77,8 +94,16 @@ def find_readings(
     return finder.found
 
 
-def _join(path: str, key: object) -> str:
-    return f"{path}.{key}" if path else str(key)
+def _names_sender(key: str, value: object) -> bool:
+    match = type(value) in (str, int) and _ID_KEY.fullmatch(key)
+    return bool(match and (type(value) is str or match["bare"] is None))
+
+
+def _status_in_place_of_value(node: dict[Any, Any]) -> object:
+    """OPC UA sends a StatusCode in place of a Variant that is bad (Part 14, 5.3.2). Otherwise None."""
+    if node.get("Type", node.get("UaType")) == _UA_STATUS_TYPE:
+        return node.get("Body", node.get("Value"))
+    return node if node and node.keys() <= {"Code", "Symbol"} else None
 
 
 def _look_up(node: Any, field: str) -> Any:
@@ -102,7 +127,12 @@ def _is_kepware_item(node: dict[Any, Any]) -> bool:
 class _Finder:
     def __init__(self, time_field: str | None, quality_field: str | None) -> None:
         self._time_field, self._quality_field = time_field, quality_field
+        self._budget = NameBudget()
         self.found: list[Reading] = []
+
+    def _join(self, path: str, key: object) -> str:
+        self._budget.spend(len(path))
+        return f"{path}.{key}" if path else str(key)
 
     def visit(self, node: Any, path: str, scope: _Scope, listed: bool = False) -> None:
         if isinstance(node, dict):
@@ -114,10 +144,12 @@ class _Finder:
 
     def _add(self, names: tuple[str, ...], value: object, scope: _Scope) -> None:
         if len(self.found) == MAX_VALUES:
-            raise PayloadError(
-                f"the payload has more than {MAX_VALUES:,} values; send it in several messages"
-            )
-        self.found.append(Reading(names, value, *scope))
+            raise too_many(MAX_VALUES, "values")
+        tags, flags, stamp, sent, ids, length = scope
+        for time in stamp, sent:
+            length += len(time) if isinstance(time, str | dict) else 0
+        self._budget.spend(length)
+        self.found.append(Reading(names, value, tags, flags, stamp, sent, ids))
 
     def _visit_list(self, items: list[Any], path: str, scope: _Scope) -> None:
         if isinstance(scope.stamp, list):  # a map of columns
@@ -125,13 +157,15 @@ class _Finder:
                 self._add((path,), None, scope)
                 return
             for stamp, item in zip(scope.stamp, items, strict=True):
-                self._add((path,), item, _Scope(scope.tags, scope.flags, stamp))
+                self._add(
+                    (path,), item, _Scope(scope.tags, scope.flags, stamp, None, scope.ids, scope.length)
+                )
             return
         for index, item in enumerate(items):
             if isinstance(item, dict) and (not path or self._stands_alone(item)):
                 self._visit_map(item, path, scope, listed=True)
             else:
-                self.visit(item, _join(path, index), scope)
+                self.visit(item, self._join(path, index), scope)
 
     def _stands_alone(self, item: dict[Any, Any]) -> bool:
         """Whether an item of a list is told from the others by its name or time, and not by its place."""
@@ -142,6 +176,12 @@ class _Finder:
         return any(str(key).lower() in TIME_KEYS or str(key).lower() in _NAME_KEYS for key in item)
 
     def _visit_map(self, node: dict[Any, Any], path: str, scope: _Scope, listed: bool) -> None:
+        self._budget.spend(scope.length)
+        status = _status_in_place_of_value(node)
+        if status is not None and not is_good(Flag("status", status)):
+            self._add((path,), None, scope.flagged("status", status))
+            if status is not node:
+                return
         if "Body" in node and "Type" in node and node.keys() <= _UA_VARIANT_KEYS:
             self.visit(node["Body"], path, scope)
             return
@@ -157,6 +197,8 @@ class _Finder:
         name_key = next(
             (keys[key] for key in _NAME_KEYS if type(node.get(keys.get(key, key))) in (str, int)), None
         )
+        ids = {key: node[key] for lower, key in keys.items() if _names_sender(lower, node[key])}
+        scope = scope.tagged(ids, "ids")
         hidden = {keys.get(key) for key in TIME_KEYS} | {self._time_field, self._quality_field}
         if "value" in keys:
             hidden |= {keys.get(key) for key in ("value", "q", "quality", *_UA_VALUE_KEYS)} | {name_key}
@@ -165,7 +207,7 @@ class _Finder:
             scope = scope.tagged({name_key: node[name_key]})
         for key, child in node.items():
             if key not in hidden:
-                self.visit(child, _join(path, key), scope)
+                self.visit(child, self._join(path, key), scope)
 
     def _visit_kepware_item(self, item: dict[Any, Any], path: str, scope: _Scope, listed: bool) -> None:
         if self._time_field in (None, "t"):
@@ -182,7 +224,8 @@ class _Finder:
         first = len(self.found)
         self.visit(node[key], field, scope)
         if name is None or not listed:
-            aliases = (path, _join(path, key))
+            aliases = (path, self._join(path, key))
+            self._budget.spend(sum(map(len, aliases)) * (len(self.found) - first))
             self.found[first:] = [
                 reading._replace(names=reading.names + aliases) if reading.names[0] == field else reading
                 for reading in self.found[first:]
@@ -220,10 +263,10 @@ class _Finder:
         if "Messages" in node:
             self.visit(node["Messages"], "", scope)
         else:
-            self._visit_fields(node["Payload"], scope)
+            self._visit_fields(node["Payload"], scope, opc_ua=True)
         return True
 
-    def _visit_fields(self, fields: dict[Any, Any], scope: _Scope) -> None:
+    def _visit_fields(self, fields: dict[Any, Any], scope: _Scope, opc_ua: bool = False) -> None:
         """A map whose every key names a field, whatever it is called."""
         if self._time_field:
             scope = scope.at(_look_up(fields, self._time_field))
@@ -234,5 +277,8 @@ class _Finder:
             flag = _look_up(fields, self._quality_field)
         scope = scope.flagged(self._quality_field or "quality", flag)
         for key, child in fields.items():
+            if opc_ua and is_ua_failure(child):
+                self._add((str(key),), None, scope.flagged("status", child))
+                continue
             only_status = isinstance(child, dict) and child.keys() == {"Status"}
             self.visit(None if only_status else child, str(key), scope)

@@ -104,7 +104,7 @@ class Survey:
         self.messages += 1
         try:
             if sparkplug.is_message(topic, payload):
-                self._take_events(self._host.receive(topic, payload), now)
+                self._take_events(self._host.receive(topic, payload, now), now)
                 return
             for reading in find_readings(decode(payload)):
                 self._add(topic, reading, now, retained)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any, NamedTuple
 
 from lpvstream_services.payloads.readings import Reading
 from lpvstream_services.payloads.sparkplug import wire
+from lpvstream_services.payloads.sparkplug.clock import MetricClock
 from lpvstream_services.payloads.sparkplug.metrics import Birth, StaleBirthError
+from lpvstream_services.payloads.sparkplug.sequence import CYCLE, Arrival, Pace, ReorderBuffer
 from lpvstream_services.payloads.sparkplug.topics import Address, parse_topic
 
 UNNAMED = "the birth that names its alias was missed"
@@ -64,6 +66,9 @@ class _Node:
     asked: float = -math.inf
     pause: float = 0.0
     awaited: bool = False  # whether a request has gone out since the last birth
+    order: ReorderBuffer = field(default_factory=ReorderBuffer)
+    pace: Pace = field(default_factory=Pace)
+    clock: MetricClock = field(default_factory=MetricClock)
 
 
 class Host:
@@ -71,31 +76,56 @@ class Host:
 
     Missed messages may include a birth that gave the aliases to other metrics. So data then waits for the
     answer to a rebirth request, for up to `patience` seconds. With None, no request is ever made.
+    A message counts as missed once a later one has waited `reorder_wait` seconds for it.
     """
 
-    def __init__(self, wanted: set[str] | None, topics: Iterable[str], patience: float | None) -> None:
-        self._wanted, self._patience = wanted, patience
+    def __init__(
+        self,
+        wanted: set[str] | None,
+        topics: Iterable[str],
+        patience: float | None,
+        reorder_wait: float = 0.0,
+    ) -> None:
+        self._wanted, self._patience, self._reorder_wait = wanted, patience, reorder_wait
         self._addresses = [address for topic in topics if (address := parse_topic(topic))]
         self._nodes = {a.node: _Node(needs_rebirth=True) for a in self._addresses if "+" not in a.node}
         self._requests: list[tuple[str, bytes]] = []
 
-    def receive(self, topic: str, payload: bytes) -> list[Event]:
+    def receive(self, topic: str, payload: bytes, now: float) -> list[Event]:
         address = parse_topic(topic)
         if address is None or address.kind not in _KINDS or (address.kind[0] == "D") != bool(address.device):
             return []  # a command, or a host's state
-        message = wire.parse(payload)
+        arrival = Arrival(address, payload, message := wire.parse(payload), now)
         if address.node not in self._nodes and len(self._nodes) >= _MOST_NODES:
             return []
         node = self._nodes.setdefault(address.node, _Node())
         if address.kind == "NDEATH":
-            return self._node_death(address, node, message)
-        if address.kind == "NBIRTH":
-            events = self._node_birth(address, node, message)
+            return self._in_order(node, math.inf) + self._node_death(address, node, message)
+        if address.kind == "NBIRTH":  # what waits may be from before it, or have overtaken it
+            after = [one for one in node.order.early if one.message.timestamp >= message.timestamp > 0]
+            node.order.early = [one for one in node.order.early if one not in after]
+            events = self._in_order(node, math.inf) + self._take(node, arrival)
+            node.order.early = after
+        elif not message.HasField("seq"):
+            events = self._take(node, arrival)
         elif _is_repeat(node, message):
             current = address.kind.endswith("DATA") and message.timestamp >= node.born
             return self._data(address, node, message, payload) if current else []
         else:
-            events = self._check_sequence(address, node, message)
+            events = []
+            node.order.early.append(arrival)
+        return events + self._in_order(node, now - self._reorder_wait)
+
+    def _in_order(self, node: _Node, give_up_before: float) -> list[Event]:
+        events: list[Event] = []
+        while arrival := node.order.take(node.seq, give_up_before):
+            events += self._take(node, arrival)
+        return events
+
+    def _take(self, node: _Node, arrival: Arrival) -> list[Event]:
+        address, payload, message, _ = arrival
+        begin = self._node_birth if address.kind == "NBIRTH" else self._check_sequence
+        events = begin(address, node, message)
         if address.kind == "DDEATH":
             events += self._losses(address, node, "its Sparkplug device has died", address.device)
         elif self._follows(address):
@@ -111,6 +141,7 @@ class Host:
         """Ask for the rebirths that are due, and stop waiting for those that do not come."""
         events: list[Event] = []
         for name, node in self._nodes.items():
+            events += self._in_order(node, now - self._reorder_wait)
             if node.needs_rebirth and self._patience is not None and abs(now - node.asked) >= node.pause:
                 node.asked, node.pause = now, min(max(2 * node.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
                 node.awaited = True
@@ -152,14 +183,18 @@ class Host:
         )
 
     def _check_sequence(self, address: Address, node: _Node, message: Any) -> list[Event]:
-        if node.seq is None or not message.HasField("seq") or message.seq == (node.seq + 1) % 256:
+        if node.seq is None or not message.HasField("seq"):
             return []
+        cause = "messages of its Sparkplug node were missed, and may have changed it"
+        if message.seq == (node.seq + 1) % CYCLE:
+            silence = max(message.timestamp - node.last_heard, 0) if node.last_heard else 0
+            if not node.pace.could_hide_a_cycle(silence):
+                return []
+            cause = f"its Sparkplug node was silent for as long as {CYCLE} missed messages would take"
         # A node that has left a request unanswered is not waited for again.
         node.holding |= self._patience is not None and not node.needs_rebirth
         node.needs_rebirth = True
-        return self._losses(
-            address, node, "messages of its Sparkplug node were missed, and may have changed it"
-        )
+        return self._losses(address, node, cause)
 
     def _birth(self, address: Address, node: _Node, message: Any) -> list[Event]:
         events = self._losses(address, node, "its Sparkplug device was away", address.device)
@@ -170,22 +205,26 @@ class Host:
             node.held = [entry for entry in node.held if entry[0] != address.device]
             if held and node.former.get(address.device) == birth:
                 events = self._replay(address, node, held) + events
-        return [
-            *events,
-            Report(address.data_topic, birth.readings(message, self._wanted, at_birth=True), True),
+        return [*events, self._report(address, node, birth.readings(message, None), at_birth=True)]
+
+    def _report(self, address: Address, node: _Node, readings: list[Reading], at_birth: bool) -> Report:
+        dated = [
+            node.clock.date(address.device, one, at_birth)
+            if self._wanted is None or one.names[0] in self._wanted
+            else one
+            for one in readings
         ]
+        return Report(address.data_topic, dated, at_birth)
 
     def _data(self, address: Address, node: _Node, message: Any, payload: bytes) -> list[Event]:
         if node.holding:
             node.held.append((address.device, payload))
-            node.held_bytes += len(payload)
+            node.held_bytes += message.ByteSize()
             return self._stop_holding(address.node, node) if node.held_bytes > _MOST_HELD_BYTES else []
         node.followed.add(address.device)
         try:
             birth = node.births.get(address.device)
-            report = Report(
-                address.data_topic, (birth or Birth()).readings(message, self._wanted, at_birth=False)
-            )
+            report = self._report(address, node, (birth or Birth()).readings(message, self._wanted), False)
         except StaleBirthError:
             node.births.pop(address.device, None)
             birth, report = None, Report(address.data_topic, [])
@@ -248,6 +287,9 @@ class Host:
                     node.holding,
                 ],
                 "held": list(node.held),
+                "early": [(list(one.address), one.payload, one.time) for one in node.order.early],
+                "pace": astuple(node.pace),
+                "clock": astuple(node.clock),
             }
             for name, node in self._nodes.items()
         }
@@ -263,6 +305,11 @@ class Host:
                 "place"
             ]
             node.held = [(device, payload) for device, payload in part["held"]]
+            node.order.early = [
+                Arrival(Address(*address), payload, wire.parse(payload), time)
+                for address, payload, time in part.get("early", ())
+            ]
+            node.pace, node.clock = Pace(*part.get("pace", ())), MetricClock(*part.get("clock", ()))
             node.needs_rebirth |= not set(part["wanted"]) >= (self._wanted or set())
 
 
@@ -270,7 +317,7 @@ def _is_repeat(node: _Node, message: Any) -> bool:
     """Whether a message was delivered twice, or overtaken: it is behind in both number and time."""
     if node.seq is None or not message.HasField("seq") or not 0 < message.timestamp <= node.last_heard:
         return False
-    return bool((node.seq - message.seq) % 256 < 128)
+    return bool((node.seq - message.seq) % CYCLE < CYCLE // 2)
 
 
 def _bd_seq(message: Any) -> int | None:

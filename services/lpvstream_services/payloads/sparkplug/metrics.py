@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from lpvstream_services.payloads.decoding import PayloadError
+from lpvstream_services.payloads.decoding import NameBudget, too_many
 from lpvstream_services.payloads.quality import SPARKPLUG, Flag
 from lpvstream_services.payloads.readings import MAX_VALUES, Reading
 from lpvstream_services.payloads.sparkplug.wire import INTEGER_BITS
@@ -31,28 +31,25 @@ class Birth:
     @classmethod
     def declared_in(cls, message: Any, wanted: set[str] | None) -> "Birth":
         birth = cls()
-        for name, metric, _ in _flatten(message.metrics, {}):
+        for name, metric, _ in _flatten(message.metrics, {}, NameBudget()):
             if wanted is None or any(one == name or one.startswith(f"{name}/") for one in wanted):
                 birth.types[name] = metric.datatype
                 if metric.HasField("alias"):
                     birth.names[metric.alias] = name
         return birth
 
-    def readings(self, message: Any, wanted: set[str] | None, at_birth: bool) -> list[Reading]:
-        """A birth states every value as of now, however long ago it last changed."""
+    def readings(self, message: Any, wanted: set[str] | None) -> list[Reading]:
         sent = message.timestamp or None
         found: list[Reading] = []
-        for name, metric, outer in _flatten(message.metrics, self.names):
-            if metric.HasField("template_value") or not (at_birth or wanted is None or name in wanted):
+        for name, metric, outer in _flatten(message.metrics, self.names, NameBudget()):
+            if metric.HasField("template_value") or not (wanted is None or name in wanted):
                 continue
             if len(found) == MAX_VALUES:
-                raise PayloadError(f"the payload has more than {MAX_VALUES:,} values")
+                raise too_many(MAX_VALUES, "values")
             historical = metric.is_historical or outer.is_historical
             stamp = metric.timestamp or outer.timestamp or sent
-            if at_birth and not historical:
-                stamp = max(stamp or 0, sent or 0) or None
             flags = _quality(metric) or _quality(outer)
-            found.append(Reading((name,), self._value(name, metric), (), flags, stamp, sent, historical))
+            found.append(Reading((name,), self._value(name, metric), (), flags, stamp, sent, (), historical))
         return found
 
     def _value(self, name: str, metric: Any) -> object:
@@ -75,10 +72,11 @@ class Birth:
 
 
 def _flatten(
-    metrics: Iterable[Any], names: dict[int, str], prefix: str = "", outer: Any = None
+    metrics: Iterable[Any], names: dict[int, str], budget: NameBudget, prefix: str = "", outer: Any = None
 ) -> Iterator[tuple[str, Any, Any]]:
     """Each metric that has a known name, with that name and the outermost metric around it."""
     for metric in metrics:
+        budget.spend(len(prefix))
         if metric.name:
             name: str | None = prefix + _text(metric.name)
         else:
@@ -88,7 +86,8 @@ def _flatten(
         top = metric if outer is None else outer
         yield name, metric, top
         if metric.HasField("template_value"):
-            yield from _flatten(metric.template_value.metrics, names, f"{name}/", top)
+            budget.spend(len(name))
+            yield from _flatten(metric.template_value.metrics, names, budget, f"{name}/", top)
 
 
 def _quality(metric: Any) -> tuple[Flag, ...]:

@@ -4,11 +4,14 @@ import functools
 import zlib
 from typing import Any
 
-from lpvstream_services.payloads.decoding import MAX_PAYLOAD_BYTES, PayloadError, check_size
+from lpvstream_services.payloads.decoding import MAX_PAYLOAD_BYTES, PayloadError, check_size, too_many
 
 INTEGER_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # of the signed data types
 _BOOLEAN = 11
 _COMPRESSED = b"SPBV1.0_COMPRESSED"
+# Every item of a repeated field starts with one of these: field 1 or 2, as a whole tag or the start of one.
+_ITEM_STARTS = b"\x0a\x12\x8a\x92"
+_MAX_ITEMS = 800_000
 
 # Message: {field: (number, type)}. A type in a list repeats. Text is read as bytes, since it may be no UTF-8.
 _SCHEMA: dict[str, dict[str, tuple[int, Any]]] = {
@@ -65,18 +68,24 @@ def _payload_class() -> Any:
 def parse(payload: bytes) -> Any:
     from google.protobuf.message import DecodeError
 
-    check_size(payload)
     try:
-        message = _payload_class().FromString(payload)
+        message = _parse_within_limits(payload)
         if message.uuid == _COMPRESSED:
             body = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(message.body, MAX_PAYLOAD_BYTES + 1)
-            check_size(body)
-            message = _payload_class().FromString(body)
+            message = _parse_within_limits(body)
     except (DecodeError, zlib.error):
         raise PayloadError(
             "the payload is not valid Sparkplug B: it is cut short, or no Protocol Buffers"
         ) from None
     return message
+
+
+def _parse_within_limits(payload: bytes) -> Any:
+    """An empty metric is two bytes long, and takes a hundred once it is parsed."""
+    check_size(payload)
+    if len(payload) > _MAX_ITEMS and sum(map(payload.count, _ITEM_STARTS)) > _MAX_ITEMS:
+        raise too_many(_MAX_ITEMS, "metrics, names and properties")
+    return _payload_class().FromString(payload)
 
 
 def rebirth_request(now: float) -> bytes:

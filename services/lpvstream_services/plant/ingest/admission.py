@@ -84,7 +84,7 @@ class Admission:
     def _judge(self, track: Track, row: Row, value: Value, now: float) -> None:
         first = track.newest == -math.inf
         if row.time == track.newest:
-            self._repeat(track, row, value)
+            self._repeat(track, row, value, now)
         elif row.time < track.newest:
             self._judge_older(track, row, value, now)
         elif self._leaps(row.time, now) and not first:
@@ -133,13 +133,18 @@ class Admission:
         elapsed = max(now - self._newest_arrival, 0.0)
         return time - self.newest > elapsed + self._leap and abs(time - now) > self._leap
 
-    def _repeat(self, track: Track, row: Row, value: Value) -> None:
+    def _repeat(self, track: Track, row: Row, value: Value, now: float) -> None:
         """The newest time again: a key frame that vouches for the value, a correction, or a resend."""
         if not track.guard.history.resent(row) and row.digest != value_row(0.0, track.numbers[-1]).digest:
             track.guard.history.add(row)
             track.numbers[-1] = math.nan if track.resolution.too_coarse else value.number
             if value.time is not None:
                 track.resolution.repeat()
+            if track.resolution.stands_still and now - self._newest_arrival > self._max_wait:
+                self._output.tell(
+                    f"The timestamps of channel {track.source.name!r} stand still while its value changes. "
+                    'Mend the clock of its source, or set time_field = "" to use the time of arrival.'
+                )
         elif value.sent is not None and value.sent > track.known_until[-1]:
             track.known_until[-1], track.ends[-1] = value.sent, math.inf
             return

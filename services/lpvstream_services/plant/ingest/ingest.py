@@ -44,6 +44,7 @@ class Ingest:
             {s.field or s.name for s in metrics},
             [s.topic or "" for s in metrics],
             spec.max_wait if spec.rebirth else None,
+            reorder_wait=spec.max_wait / 2,  # so that its values are still in time for their rows
         )
         self._follows_sparkplug = bool(metrics)
         self.topics = self._router.topics
@@ -72,7 +73,7 @@ class Ingest:
         """The samples that this message completes. A `PayloadError` leaves everything as it was."""
         if self._aligner is not None:
             if self._follows_sparkplug and sparkplug.is_message(topic, payload):
-                self._take_events(self._aligner, self._host.receive(topic, payload), now, retained)
+                self._take_events(self._aligner, self._host.receive(topic, payload, now), now, retained)
             else:
                 self._take_values(self._aligner, topic, decode(payload), now, retained)
             self._aligner.flush(now)

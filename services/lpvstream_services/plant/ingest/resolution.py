@@ -2,13 +2,15 @@
 
 import math
 
+_MOST_SHARED = 20  # samples under one timestamp, beyond which the clock has stopped
+
 
 class Resolution:
     """Notices timestamps that several samples share, and that then leap over grid points."""
 
     def __init__(self, step: float) -> None:
         self._step = step
-        self._shared = False
+        self._shared = 0
         self._streak = 0
         self._tick = math.inf
 
@@ -16,9 +18,13 @@ class Resolution:
     def too_coarse(self) -> bool:
         return self._streak >= 2
 
+    @property
+    def stands_still(self) -> bool:
+        return self._shared > _MOST_SHARED and not self.too_coarse
+
     def repeat(self) -> None:
         """A different sample came with the same timestamp."""
-        self._shared = True
+        self._shared += 1
 
     def advance(self, seconds: float) -> None:
         """The timestamp moved on."""
@@ -26,7 +32,7 @@ class Resolution:
             self._streak, self._tick = self._streak + 1, min(self._tick, seconds)
         else:
             self._streak, self._tick = 0, math.inf
-        self._shared = False
+        self._shared = 0
 
     def advice(self, subject: str) -> str:
         return (

@@ -15,6 +15,7 @@ from lpvstream_services.plant.ingest.spec import IngestSpec, Source
 _SERIES_REMEMBERED = 16
 _MIXED_WAITS = 6
 _FIELDS_OFFERED = 20
+_ANY = "*"  # as the value of a tag
 
 _Series = tuple[str, str, Tags]
 
@@ -52,6 +53,9 @@ class Router:
         self._mixed: list[tuple[float, str]] = [(-math.inf, "") for _ in spec.sources]
         self._offered: list[list[str] | None] = [None for _ in spec.sources]
         self._field_names = [self._names(source) for source in spec.sources]
+        # A key that a channel reads, such as a motor's current `id`, tells no series from another.
+        measured = {(source.field or source.name).rpartition(".")[2] for source in spec.sources}
+        self._no_marks = [measured | {key for key, tag in s.tags if tag == _ANY} for s in spec.sources]
         own_topics = (t for source in spec.sources if source.topic for t in subscriptions(source.topic))
         self.topics = tuple(dict.fromkeys([samples_topic, *own_topics]))
 
@@ -86,12 +90,16 @@ class Router:
             keys = (source.time_field, source.quality_field)
             if keys not in found:
                 found[keys] = find(*keys)
-            tags = set(source.tags)
-            mine = [r for r in found[keys] if not names.isdisjoint(r.names) and tags.issubset(r.tags)]
+            tags = {tag for tag in source.tags if tag[1] != _ANY}
+            mine = [r for r in found[keys] if not names.isdisjoint(r.names) and tags.issubset(r.tags + r.ids)]
             matches += [(reading, _convert(channel, source, reading)) for reading in mine]
             if not mine and found[keys] and not self._series[channel]:
                 self._offered[channel] = _numeric_fields(found[keys])
-        return [self._unmixed(value, (topic, r.names[0], r.tags), now) for r, value in matches]
+        return [self._unmixed(value, self._series_of(topic, r, value.channel), now) for r, value in matches]
+
+    def _series_of(self, topic: str, reading: Reading, channel: int) -> _Series:
+        ignored = self._no_marks[channel]
+        return topic, reading.names[0], tuple(t for t in reading.tags + reading.ids if t[0] not in ignored)
 
     def _unmixed(self, value: Value, series: _Series, now: float) -> Value:
         """Void a value while several series take turns to feed its channel. A new one may take over."""
@@ -158,6 +166,8 @@ def _mixed_notice(name: str, one: _Series, other: _Series) -> str:
     if one[0] != other[0]:
         return f"{start}. Narrow its topic."
     keys = sorted({key for key, _ in set(one[2]) ^ set(other[2])})
+    if not keys:
+        return f"{start}. Set its field."
     return (
-        f"{start}. Pick one with tags: they differ in {quote(keys)}." if keys else f"{start}. Set its field."
+        f'{start}. Pick one with tags: they differ in {quote(keys)}. If they are one, give that tag as "*".'
     )

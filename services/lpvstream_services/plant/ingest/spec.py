@@ -1,6 +1,7 @@
 """The part of a plant's configuration that says where its channels come from."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -126,11 +127,12 @@ def _channel_settings(name: str, table: object) -> dict[str, Any]:
 
 def _source(name: str, keys: dict[str, Any], sample_time: float) -> Source:
     low, high = keys.get("range", (-math.inf, math.inf))
-    if is_data_topic(keys.get("topic", "")):  # sent on change, and its deaths end each hold
+    topic = unshared(keys.get("topic", ""))
+    if is_data_topic(topic):  # sent on change, and its deaths end each hold
         keys = {"time_unit": "ms", "max_hold": math.inf} | keys
     return Source(
         name=name,
-        topic=keys.get("topic"),
+        topic=topic or None,
         field=keys.get("field"),
         tags=tuple(sorted((tag, str(value)) for tag, value in keys.get("tags", {}).items())),
         time_field=keys.get("time_field"),
@@ -152,6 +154,11 @@ def _check_distinct(sources: tuple[Source, ...]) -> None:
                 f"channels.{other} and channels.{source.name} read the same topic, field and tags. "
                 "Give each its own."
             )
+
+
+def unshared(topic: str) -> str:
+    """The filter within a shared subscription. A group would deal a plant's samples out among its members."""
+    return re.sub(r"^\$(share/[^/]+|queue)/(?=.)", "", topic)
 
 
 def is_topic_filter(value: object) -> bool:
