@@ -175,7 +175,7 @@ def test_a_plant_with_no_input_or_scheduling_and_unix_times(page, site):
 def test_names_are_shown_as_text(page, site):
     name = f"{MARKUP} ?a=b é"
     model = snapshot(inputs=[f"u {MARKUP}"], outputs=[MARKUP], scheduling=[f"`p {MARKUP}`"])
-    model["quality"]["warnings"] = [MARKUP]
+    model["quality"] |= {"warnings": [MARKUP], "signal_ranges": {f"p {MARKUP}": [-1, 1]}}
     alarm = drift("alarm", cause="offset", channel=MARKUP, channels=[{"channel": MARKUP, "share": 1}])
     site.publish(name, model=model, status=status(notice=MARKUP), drift=alarm, trace=trace([MARKUP]))
     page.goto(site.url)
