@@ -106,3 +106,8 @@ class ModelData:
         n = self._system.order
         sound = (mean.shape, covariance.shape) == ((n,), (n, n)) and np.isfinite(mean + covariance).all()
         return (mean, covariance) if sound else None
+
+
+def same_matrices(one: ModelData, other: ModelData) -> bool:
+    """Whether they are one model, whatever their versions."""
+    return one._delays == other._delays and np.array_equal(one._system.theta, other._system.theta)

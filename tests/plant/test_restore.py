@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from lpvstream._errors import LpvstreamError
+from lpvstream import LpvstreamError, Model
 from lpvstream_services.plant import Pipeline
-from support.drifting import Run, first_input_times
+from support.drifting import Run, entries, first_input_times
 from support.pipeline import Driver
 
 
@@ -81,13 +81,14 @@ def test_large_parts_that_did_not_change_are_the_same_objects(rows):
         ({"window": 4_000, "realize_every": 500, "false_alarm_interval": 10**8}, None, True, True),
         ({"window": 1_000}, None, True, True),
         ({"order": 3}, "order changed", True, True),
+        ({"scheduling": ["p2", " (p1)"]}, "scheduling changed", True, True),
         ({"scheduling": ["p1", "p2", "p1 * p2"]}, "scheduling changed", True, False),
         ({"inputs": ["u2", "u1"]}, "inputs changed", True, False),
         ({"sample_time": 0.5}, "sample_time changed", False, False),
-        ({"scheduling": ["p3"]}, "'p3' is new", False, False),
+        ({"scheduling": ["p3"]}, "No stored sample fits", False, False),
     ],
 )
-def test_a_changed_configuration_reuses_what_fits(
+def test_a_changed_configuration_reuses_what_fits_and_ends_no_alarm(
     rows, in_alarm, settings, note, keeps_samples, keeps_reference
 ):
     after, old = in_alarm.restarted(**settings), in_alarm.pipeline.status()
@@ -95,16 +96,84 @@ def test_a_changed_configuration_reuses_what_fits(
     status = after.pipeline.status()
     assert (status["accepted"], status["gaps"]) == (old["accepted"], old["gaps"])
     assert (status["filled"] > 0) == keeps_samples
-    retained = {message.suffix: message.payload for message in after.pipeline.retained()}
-    assert ("reference" in retained) == ("model" in retained) == keeps_reference
-    assert retained["drift"]["state"] == ("alarm" if keeps_reference else "calibrating")
+    assert ("reference" in after.retained) == ("model" in after.retained) == keeps_reference
+    assert [after.retained["drift"][key] for key in ("state", "cause")] == ["alarm", "gain"]
     if keeps_samples and note:
-        model = after.feed(rows, 7_777, 8_002).payloads("model")[0]
-        assert model["version"] == old["version"] + 1
+        (model,) = after.feed(rows, 7_777, 8_002).payloads("model")
+        assert (model["version"], model["state_basis"]) == (old["version"] + 1, "new")
         assert len(model["A"][0]) == settings.get("order", 2)
+        assert model["scheduling"] == settings.get("scheduling", ["p1", "p2"])
+        assert min(model["quality"]["prediction_fit"]) > 70
+        assert after.retained["drift"]["state"] == "alarm" and not after.payloads("reference")
+
+
+TYPOS = [{"inputs": ["uu", "u2"]}, {"sample_time": 10.0}, {"window": 200}, {"outputs": ["y1"]}]
+
+
+@pytest.mark.parametrize(
+    "typos", [*([typo] for typo in TYPOS), TYPOS + [{"sample_time": k + 2} for k in range(5)]]
+)
+def test_an_edit_that_is_undone_loses_nothing(rows, uninterrupted, in_alarm, typos):
+    driver = in_alarm
+    for typo in typos:
+        driver = driver.restarted(**typo)
+    driver = driver.restarted(**typos[-1]).restarted().restarted()
+    for topic in ("model", "reference", "drift", "status"):
+        assert driver.retained[topic] == in_alarm.retained[topic]
+    assert driver.pipeline.state()["shelved"] == [] or typos != [{"window": 200}]
+    ours, theirs = driver.feed(rows, 7_777).retained, uninterrupted.retained
+    assert [ours["drift"][key] for key in ("state", "reference")] == ["ok", theirs["drift"]["reference"]]
+    assert gains(ours["model"]) == pytest.approx(gains(theirs["model"]), abs=0.1)
+
+
+def gains(snapshot):
+    return Model.from_dict(snapshot).at({"p1": 0.3, "p2": -0.2}).gain()
+
+
+def test_a_configuration_that_returns_catches_up_on_the_samples_it_missed(rows):
+    before = Driver().feed(rows, stop=4_500)
+    other = before.restarted(inputs=["u2", "u1"]).feed(rows, 4_500, 5_500)
+    back = other.restarted()
+    (model,) = back.payloads("model")
+    assert (model["version"], model["state_basis"]) == (other.retained["model"]["version"] + 1, "new")
+    assert model["A"] == before.retained["model"]["A"]
+    assert [back.retained["drift"][key] for key in ("state", "channel")] == ["alarm", "u1"]
+    assert (back.retained["status"]["accepted"], back.retained["status"]["usable"]) == (5_499, False)
+
+
+def test_a_configuration_returns_after_more_samples_than_were_stored(rows):
+    other = Driver().feed(rows, stop=2_100).restarted(outputs=["y1"], realize_every=10**6)
+    back = other.feed(rows, 2_100, 4_330).restarted().restarted().feed(rows, 4_330, 6_100)
+    (alarm,) = entries(back.payloads("drift"))
+    assert 5_020 < alarm["time"] < 5_200 and alarm["reference"] == 2
+
+
+def test_a_window_that_was_too_small_for_a_while_gets_its_samples_back(rows):
+    small = Driver().feed(rows, stop=2_500).restarted(window=200, realize_every=100).feed(rows, 2_500, 2_800)
+    back = small.restarted(window=4_000).restarted(window=4_000)
+    assert back.retained["status"]["filled"] >= 2_300
+    assert back.retained["model"] == small.retained["model"]
+    assert back.feed(rows, 2_800, 3_010).retained["model"]["quality"]["samples"] > 2_400
+
+
+def test_old_rows_of_the_window_follow_a_new_order_of_the_scheduling(rows):
+    resting = np.vstack([rows[:2_000], np.tile(rows[1_999], (3_500, 1))])
+    before = Driver(realize_every=2_000).feed(resting)
+    after = before.restarted(scheduling=["p2", "p1"])
+    old, new = (driver.pipeline._follower.learner.tracker.window_rows() for driver in (before, after))
+    assert len(old) > 1_500
+    np.testing.assert_array_equal(new, old[:, [0, 1, 2, 3, 5, 4]])
+
+
+def test_an_inherited_alarm_ends_by_rebaseline_also_for_the_configuration_that_raised_it(rows, in_alarm):
+    other = in_alarm.restarted(inputs=["u2", "u1"]).feed(rows, 7_777, 9_010)
+    assert not other.retained["drift"]["watching"] and not other.retained["status"]["usable"]
+    other.command()
+    assert other.retained["drift"]["state"] == other.restarted().retained["drift"]["state"] == "calibrating"
+    assert other.feed(rows, 9_010).payloads("drift")[-1]["state"] != "alarm"
 
 
 def test_a_state_of_another_format_is_refused(in_alarm):
     state = in_alarm.pipeline.state() | {"spec": {"format": "lpvstream.plant/2"}}
     with pytest.raises(LpvstreamError, match="unknown format"):
-        Pipeline(in_alarm.spec).restore(state, in_alarm.stored[0])
+        Pipeline(in_alarm.spec).restore(state, None)

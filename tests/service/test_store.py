@@ -29,10 +29,10 @@ def test_checkpoints_add_up(tmp_path):
     with Store(tmp_path, 5) as store:
         save(store, checkpoint(0, parts={"kept": [1], "new": 1}), checkpoint(1, parts={"new": 2}))
     with Store(tmp_path, 5) as store:
-        saved = store.load("a", ("u", "y"), 1.0)
-        assert store.load("b", ("u", "y"), 1.0) is None
+        saved, samples = store.load("a"), store.samples("a", ("u", "y"), 1.0)
+        assert store.load("b") is None
     assert (saved.position, saved.state) == (1, {"kept": [1], "new": 2})
-    np.testing.assert_array_equal(saved.samples.table[:, 1], 10 * np.arange(20) + 1)
+    np.testing.assert_array_equal(samples.table[:, 1], 10 * np.arange(20) + 1)
 
 
 def test_entry_numbers_outlive_the_journal(tmp_path):
@@ -52,7 +52,7 @@ def test_the_store_stops_growing(tmp_path):
             for step in steps:
                 entry = Entry(step + 1, "t", bytes(500), 0.0, False, 0)
                 store.commit(Write([entry], [checkpoint(step)], needless_up_to=step))
-            times = store.load("a", ("u", "y"), 1.0).samples.times
+            times = store.samples("a", ("u", "y"), 1.0).times
         sizes.append(store.path.stat().st_size)
     assert sizes[1] == sizes[0]
     np.testing.assert_array_equal(times, np.arange(2170, 2200))
@@ -65,7 +65,7 @@ def test_gaps_push_no_sample_out_of_the_store(tmp_path):
             gappy = checkpoint(step)
             gappy.samples.table[::2] = np.nan
             save(store, gappy)
-        assert np.isfinite(store.load("a", ("u", "y"), 1.0).samples.table[:, 0]).sum() == 25
+        assert np.isfinite(store.samples("a", ("u", "y"), 1.0).table[:, 0]).sum() == 25
 
 
 def test_only_samples_that_fit_the_configuration_come_back(tmp_path):
@@ -73,11 +73,17 @@ def test_only_samples_that_fit_the_configuration_come_back(tmp_path):
         newer = checkpoint(1, ("y", "p", "u"))
         newer.samples.table[-1, 1] = np.nan
         save(store, checkpoint(0), newer)
-        table = store.load("a", ("y", "u"), 1.0).samples.table
+        table = store.samples("a", ("y", "u"), 1.0).table
         np.testing.assert_array_equal(table[[0, 10, 19]], [[1, 0], [100, 102], [np.nan, np.nan]])
-        assert len(store.load("a", ("p",), 1.0).samples.times) == 10
-        assert len(store.load("a", ("u", "q"), 1.0).samples.times) == 0
-        assert len(store.load("a", ("u", "y"), 2.0).samples.times) == 0
+        assert len(store.samples("a", ("p",), 1.0).times) == 10
+        assert len(store.samples("a", ("u", "q"), 1.0).times) == 0
+        assert len(store.samples("a", ("u", "y"), 2.0).times) == 0
+
+
+def test_a_checkpoint_can_replace_the_samples(tmp_path):
+    with Store(tmp_path, 5) as store:
+        save(store, checkpoint(3), checkpoint(1)._replace(replaces_samples=True))
+        np.testing.assert_array_equal(store.samples("a", ("u", "y"), 1.0).times, np.arange(10, 20))
 
 
 def test_a_second_user_is_locked_out(tmp_path):
@@ -121,7 +127,7 @@ def test_a_damaged_store_is_set_aside_intact(tmp_path, caplog, damage):
     for _ in range(2):  # the second must not replace the first
         first.path.write_bytes(damaged)
         with Store(tmp_path, 5) as store:
-            assert store.load("a", ("u", "y"), 1.0) is None
+            assert store.load("a") is None
             assert store.identity == first.identity
     assert [path.read_bytes() for path in tmp_path.glob("damaged-*/lpvstream.db")] == [damaged] * 2
     assert "set aside" in caplog.text

@@ -1,5 +1,7 @@
 """Drives a Pipeline as the service does, with realizations run on the spot."""
 
+import json
+
 import msgpack
 import numpy as np
 
@@ -24,7 +26,8 @@ class Driver:
     def __init__(self, **settings):
         self.spec = PlantSpec.from_table("twin", SETTINGS | settings)
         self.pipeline = Pipeline(self.spec)
-        self.messages, self.stored = [], []
+        self.messages, self.stored, self.earlier_models = [], [], []
+        self.pipeline.stored_models = self.stored_model
 
     def send(self, rows, start, stop):
         """One message, in which a row's time is its number."""
@@ -50,21 +53,36 @@ class Driver:
     def command(self, payload=b'{"command": "rebaseline"}', retained=False):
         self.messages += self.pipeline.receive(COMMAND, payload, 0.0, retained)[1]
 
+    def order(self, command, **keys):
+        """Returns the result."""
+        self.command(json.dumps({"command": command, **keys}).encode())
+        return self.retained["command/result"]
+
+    @property
+    def retained(self):
+        return {message.suffix: message.payload for message in self.pipeline.retained()}
+
+    def stored_model(self, version):
+        snapshots = self.earlier_models + self.payloads("model") + self.payloads("candidate")
+        return next((snapshot for snapshot in snapshots if snapshot.get("version") == version), None)
+
     def payloads(self, suffix):
         return [message.payload for message in self.messages if message.suffix == suffix]
 
     def restarted(self, **settings):
         """What a store would give back: the state through msgpack, and the newest rows by channel name."""
         successor = Driver(**settings)
-        newest = slice(-successor.spec.window - 1_000, None)
+        successor.earlier_models = self.earlier_models + self.payloads("model") + self.payloads("candidate")
+        newest = slice(-self.spec.window - 1_000, None)
         times = np.concatenate([aligned.times for aligned in self.stored])[newest]
         table = np.concatenate([aligned.table for aligned in self.stored])[newest]
-        old, new = self.spec.signals.channels, successor.spec.signals.channels
-        if set(new) <= set(old):
-            samples = Aligned(times, np.take(table, [old.index(name) for name in new], axis=1))
-        else:
-            samples = Aligned(np.empty(0), np.empty((0, len(new))))
-        successor.stored = [samples]
+
+        def samples(channels, _sample_time=None, assumed=None):
+            columns = {name: np.full(len(times), value) for name, value in (assumed or {}).items()}
+            columns |= zip(self.spec.channels, table.T, strict=True)
+            return Aligned(times, np.column_stack([columns[name] for name in channels]))
+
         state = msgpack.unpackb(msgpack.packb(self.pipeline.state()))
-        successor.notes = successor.pipeline.restore(state, samples)
+        successor.notes, replaced, successor.messages = successor.pipeline.restore(state, samples)
+        successor.stored = [replaced or samples(successor.spec.channels, assumed={successor.spec.running: 9})]
         return successor

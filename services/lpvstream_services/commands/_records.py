@@ -87,12 +87,7 @@ def positive_number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a positive number such as 0.5, not {text!r}")
 
 
-def read_for_plant(arguments: argparse.Namespace) -> tuple["Config", "PlantSpec", "Record"]:
-    """Evenly spaced rows keep their timestamps, since the pipeline aligns them. Others are resampled."""
-    from lpvstream_services import config
-    from lpvstream_services.files.sampling import on_grid
-
-    loaded = config.load(arguments.config)
+def chosen_plant(loaded: "Config", arguments: argparse.Namespace) -> "PlantSpec":
     plants, name = loaded.plants, arguments.plant
     if name is None and len(plants) > 1:
         raise LpvstreamError(
@@ -100,7 +95,16 @@ def read_for_plant(arguments: argparse.Namespace) -> tuple["Config", "PlantSpec"
         )
     if name is not None and name not in plants:
         raise LpvstreamError(f"{arguments.config} has no plant {name!r}. {suggestion(name, plants)}")
-    spec = plants[name or next(iter(plants))]
+    return plants[name or next(iter(plants))]
+
+
+def read_for_plant(arguments: argparse.Namespace) -> tuple["Config", "PlantSpec", "Record"]:
+    """Evenly spaced rows keep their timestamps, since the pipeline aligns them. Others are resampled."""
+    from lpvstream_services import config
+    from lpvstream_services.files.sampling import on_grid
+
+    loaded = config.load(arguments.config)
+    spec = chosen_plant(loaded, arguments)
     record = read(arguments.file, spec.channels, arguments)
     average = spec.options.feedthrough is not False
     sampled = on_grid(record, spec.signals.outputs, spec.sample_time, resample=False, average_outputs=average)

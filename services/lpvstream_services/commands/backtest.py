@@ -72,16 +72,17 @@ def run(arguments: argparse.Namespace) -> None:
     from lpvstream_services.plant.pipeline import Pipeline
     from lpvstream_services.prior_files import read_prior
 
-    pipeline, drift, first = Pipeline(spec), _Drift(), []
+    pipeline, drift, first, models = Pipeline(spec), _Drift(), [], 0
     if prior := read_prior(spec):
         with console.stages("Preparing the drift reference"):
             first = pipeline.start(prior)
     with console.progress_bar(f"Backtesting {spec.name}", len(times)) as advance:
         for message in chain(first, _messages(pipeline, times, record.table, advance)):
             print(json.dumps({"topic": spec.topic(message.suffix), "payload": message.payload}), flush=True)
+            models += message.suffix in ("model", "candidate")
             if message.suffix == "drift" and drift.add(message.payload):
                 console.note(f"Alarm at time {message.payload['time']:.12g}: {_cause(message.payload)}")
-    _summarize(pipeline, drift)
+    _summarize(pipeline, drift, models)
 
 
 def _messages(
@@ -118,7 +119,7 @@ def _cause(drift: dict[str, Any]) -> str:
     return f"{drift['cause']} of {drift['channel']}" if drift.get("channel") else str(drift["cause"])
 
 
-def _summarize(pipeline: "Pipeline", drift: _Drift) -> None:
+def _summarize(pipeline: "Pipeline", drift: _Drift, models: int) -> None:
     from lpvstream_services import console
 
     status, spec = pipeline.status(), pipeline.spec
@@ -126,7 +127,7 @@ def _summarize(pipeline: "Pipeline", drift: _Drift) -> None:
         "sample": status["accepted"],
         "gap": status["gaps"],
         "duplicate": status["duplicates"],
-        "model": status["version"] or 0,
+        "model": models,
         "alarm": drift.alarms,
     }
     console.note(", ".join(console.count(number, noun) for noun, number in counts.items()) + ".")
@@ -136,5 +137,7 @@ def _summarize(pipeline: "Pipeline", drift: _Drift) -> None:
         console.warn(f"no realization fell due, since realize_every is {spec.realize_every:,} samples")
     elif status["reason"]:
         console.note(f"The last realization published nothing: {status['reason']}")
+    if status["version"] and not status["usable"]:
+        console.note(f"The last model is not usable. {status['unusable']}")
     if status["notice"]:
         console.warn(status["notice"])

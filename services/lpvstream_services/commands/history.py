@@ -1,4 +1,4 @@
-"""List or export the models and drift events that the service has stored.
+"""List or export the models, drift events and commands that the service has stored.
 
 It only reads, so the service may be running. Times are those of the plant's samples.
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from lpvstream_services.store import Event
 
 _EARLIEST_DATE, _LATEST_DATE = 1e9, 1e10  # Unix times; other values are seconds on the plant's own clock
+_SNAPSHOTS = ("model", "candidate")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from lpvstream_services import config, console
+    from lpvstream_services.plant.messages import RESULT
     from lpvstream_services.plant.spec import TOPIC_ROOT
     from lpvstream_services.store.history import History
 
@@ -59,7 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
         events = history.of(plant)
         if arguments.json:
             for kind, _, payload in events:
-                print(json.dumps({"topic": f"{TOPIC_ROOT}/{plant}/{kind}", "payload": json.loads(payload)}))
+                topic = f"{TOPIC_ROOT}/{plant}/{RESULT if kind == 'command' else kind}"
+                print(json.dumps({"topic": topic, "payload": json.loads(payload)}))
         else:
             print(plant)
             for event in events:
@@ -67,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _model(events: list["Event"], version: int) -> dict[str, Any]:
-    snapshots = [json.loads(event.payload) for event in events if event.kind == "model"]
+    snapshots = [json.loads(event.payload) for event in events if event.kind in _SNAPSHOTS]
     models: dict[int, dict[str, Any]] = {snapshot["version"]: snapshot for snapshot in snapshots}
     if version not in models:
         held = f"versions {min(models)} to {max(models)}" if models else "no model of this plant"
@@ -79,23 +82,26 @@ def _line(event: "Event") -> str:
     from lpvstream_services.console import percent
 
     payload = json.loads(event.payload)
-    if event.kind == "model":
-        quality = payload["quality"]
+    if event.kind in _SNAPSHOTS:
+        quality, structure = payload.get("quality", {}), payload.get("structure", {})
+        order = len(payload["A"][0]) - ("delays" not in payload) * sum(structure.get("delays") or ())
         fits = (", ".join(map(percent, quality.get(key, []))) for key in ("simulation_fit", "prediction_fit"))
-        what = f"model {payload['version']}"
-        details = "order {}, free-run fit {}, one-step fit {}".format(len(payload["A"][0]), *fits)
+        what = f"{event.kind} {payload['version']}"
+        details = "order {}, free-run fit {}, one-step fit {}".format(order, *fits)
+    elif event.kind == "command":
+        what, details = payload["command"], ("" if payload["done"] else "Refused. ") + payload["result"]
     else:
         what = f"drift {payload['state']}"
         known = [f"{key} {payload[key]}" for key in ("cause", "channel") if payload.get(key)]
         if payload.get("onset") is not None:
             known.append(f"since {_moment(payload['onset'])}")
         details = ", ".join(known)
-    return f"{_moment(payload['time']):>23}  {what:<17}  {details}".rstrip()
+    return f"{_moment(payload.get('time')):>23}  {what:<17}  {details}".rstrip()
 
 
 def _moment(seconds: float | None) -> str:
     if seconds is None:
-        return "before any sample"
+        return "undated"
     if _EARLIEST_DATE <= seconds < _LATEST_DATE:
         return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds))
     return f"{seconds:.10g} s"

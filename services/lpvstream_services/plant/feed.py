@@ -47,6 +47,10 @@ class Feed:
             self._in_gap = not count
             self.accepted += count
 
+    def skip(self, count: int) -> None:
+        """Count samples that are not to be had. None may be waiting."""
+        self.accepted = self._handed_on = self.accepted + count
+
     @property
     def waiting(self) -> bool:
         return bool(self._waiting)

@@ -1,15 +1,20 @@
-"""Hands a plant's aligned samples to its learner, drift supervisor and trace, and joins those up."""
+"""Hands a plant's samples to its learner, drift supervisor and trace, and its models to the publisher."""
 
+from dataclasses import replace
 from typing import Any
 
-from lpvstream import LpvstreamError
+import numpy as np
+
+from lpvstream import LpvstreamError, Model
 from lpvstream._internal.tracking import Job, Outcome
+from lpvstream_services.plant import usability
 from lpvstream_services.plant.feed import Feed, Piece
 from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.plant.learner import Learner
-from lpvstream_services.plant.messages import Message
+from lpvstream_services.plant.messages import Command, Message
 from lpvstream_services.plant.prior import Prior
-from lpvstream_services.plant.reuse import Reuse
+from lpvstream_services.plant.publisher import Publisher, StoredModels
+from lpvstream_services.plant.reuse import Learned, Reuse
 from lpvstream_services.plant.spec import PlantSpec
 from lpvstream_services.plant.supervisor import Supervisor
 from lpvstream_services.plant.trace import Trace
@@ -19,12 +24,14 @@ _TRACE_SECONDS, _RAREST_TRACE = 5.0, 60.0  # a busy service has turns of over a 
 _TEST_SECONDS = 0.9
 _LEAST_SILENCE = 60.0  # seconds
 _LONGEST_PAUSE = 10.0  # seconds between calls: in a longer one it was the service that was away
+_UNPROVEN = "The configuration changed during an alarm, and the plant has not yet been found well again."
 
 
 class Follower:
     def __init__(self, spec: PlantSpec) -> None:
         self._spec = spec
         self.learner = Learner(spec)
+        self.publisher = Publisher(spec)
         self._feed = Feed(spec)
         self._supervisor = Supervisor(spec)
         self._trace = Trace(spec.signals)
@@ -39,18 +46,20 @@ class Follower:
     def accepted(self) -> int:
         return self._feed.accepted
 
+    @property
+    def time(self) -> float | None:
+        return self._feed.time
+
     def start(self, prior: Prior | None) -> list[Message]:
         """Take the first model and the reference from `prior`, unless the restored state has had it."""
         if prior is None or prior.fingerprint == self._supervisor.standing.prior:
             return []
         try:
-            rows = prior.rows(self._spec)
-            model = self.learner.start_from(prior.first_model(self._spec), rows)
-            snapshot = self.learner.snapshot or {}
-            return [
-                Message("model", snapshot),
-                *self._supervisor.start_from(model, rows, prior.fingerprint),
-            ]
+            rows, first = prior.rows(self._spec), prior.first_model(self._spec)
+            self.learner.start_from(first)
+            first = _dated(first, None, self.accepted, self.accepted)
+            model, message = self.publisher.offer(first, None, approved=prior.model is not None)
+            return [message, *self._supervisor.start_from(model, rows, prior.fingerprint, self.accepted)]
         except LpvstreamError as error:
             raise LpvstreamError(
                 f"plants.{self._spec.name}.baseline gives no drift reference: {error}"
@@ -82,24 +91,47 @@ class Follower:
 
     def finish(self, outcome: Outcome) -> list[Message]:
         messages, supervisor = self._take_reports(), self._supervisor
-        model, moment = self.learner.finish(outcome)
-        if model is None or (snapshot := self.learner.snapshot) is None:
+        previous, moment = self.learner.tracker.model, self.learner.finish(outcome)
+        if outcome.model is None:
             return messages
-        messages.append(Message("model", snapshot))
+        model, message = self.publisher.offer(
+            _dated(outcome.model, moment.time, moment.first, moment.accepted), previous
+        )
+        messages.append(message)
         full = moment.full and moment.accepted - supervisor.standing.healthy_from >= self._spec.window
         if self._job_is_healthy and supervisor.wants_reference(self.learner.tracker.size, full):
             messages += supervisor.start(model, self.learner.tracker.window_rows(), full)
+        self._look_out()
         self._traced_at = max(self._traced_at, self._tended_at)
         return [*messages, self._trace_message()]
 
-    def rebaseline(self) -> list[Message]:
-        messages, self._job_is_healthy = self._take_reports(), False
-        self.learner.rebaseline()
-        return messages + self._supervisor.rebaseline(self.accepted, self._feed.time)
+    def obey(self, command: Command, stored: StoredModels) -> tuple[list[Message], str]:
+        """What to publish, and what came of it in words. Raises LpvstreamError if it cannot be done."""
+        self._catch_up()
+        publisher = self.publisher
+        match command.command:
+            case "pin":
+                messages = publisher.pin(command.version, stored)
+                chosen = "The current model" if command.version is None else f"Version {command.version}"
+                done = f"{chosen} is published as version {publisher.version}, and stays until `unpin`."
+            case "unpin":
+                messages, done = publisher.unpin(), "Tracking publishes its models."
+                done += f" Its newest is version {publisher.version}." if messages else ""
+            case "acknowledge":
+                messages, done = self._supervisor.acknowledge(), "The alarm is acknowledged, and stands."
+            case _:
+                messages = self._rebaseline(self.accepted)
+                done = "No alarm stands, and a drift reference is learned from the samples to come."
+        return self._take_reports() + messages, done
 
     def status(self) -> dict[str, Any]:
         self._catch_up()
-        return self.learner.status(self.accepted) | {
+        model, candidate, unusable = self.publisher.model, self.publisher.candidate, self._unusable()
+        return self.learner.status(self.accepted, has_model=bool(model or candidate)) | {
+            "version": model and model.version,
+            "pinned": model.version if model and self.publisher.pinned else None,
+            "usable": unusable is None,
+            "unusable": unusable,
             "notice": self._supervisor.notice,
             "accepted": self.accepted,
             "time": self._feed.time,
@@ -107,23 +139,95 @@ class Follower:
 
     def retained(self) -> list[Message]:
         self._catch_up()
-        messages = [Message("model", self.learner.snapshot)] if self.learner.snapshot else []
-        messages += self._supervisor.retained()
+        messages = self.publisher.retained() + self._supervisor.retained()
         return [*messages, self._trace_message()] if self.learner.tracker.size else messages
 
     def state(self) -> dict[str, Any]:
         self._catch_up()
-        progress = {**vars(self.learner.progress), "accepted": self.accepted}
-        return {"progress": progress, **self.learner.state(), **self._supervisor.state()}
+        progress = {**vars(self.learner.progress), **self.publisher.progress(), "accepted": self.accepted}
+        return {
+            "progress": progress,
+            **self.publisher.state(),
+            **self.learner.state(),
+            **self._supervisor.state(),
+        }
 
-    def restore(self, state: dict[str, Any], samples: Aligned, reuse: Reuse) -> None:
-        accepted = state["progress"]["accepted"]
-        self._feed = Feed(self._spec, accepted - samples.accepted)
-        self._feed.add(samples)
-        pieces = self._supervisor.restore(state, self._feed, keep=reuse.model)
+    def restore(self, reuse: Reuse) -> tuple[Aligned, list[Message]]:
+        """Returns the samples that the window now rests on, and what must be published anew."""
+        samples = self._take_up(reuse.for_model, reuse)
+        if reuse.for_window is not reuse.for_model:
+            roomier = Follower(self._spec)
+            samples = roomier._take_up(reuse.for_window, reuse)
+            self.learner = roomier.learner
+        state = reuse.for_model.state if reuse.fits else None
+        messages = self.publisher.restore(reuse.last.state["progress"], state)
+        self._look_out()
+        return samples, messages
+
+    def _take_up(self, learned: Learned, reuse: Reuse) -> Aligned:
+        """Go on from `learned`, through all that has happened to the plant under later configurations."""
+        spec, supervisor = self._spec, self._supervisor
+        state, parts = learned.state_for(spec), [learned.samples_for(spec)]
+        self._feed = Feed(spec, learned.accepted - parts[0].accepted)
+        self._feed.add(parts[0])
+        pieces = supervisor.restore(state, self._feed, keep=reuse.fits)
         for piece in pieces:
             self._trace.add(piece)
-        self.learner.restore(state, accepted, pieces, model=reuse.model, tracker=reuse.tracker)
+        tracker = reuse.fits and not learned.changed_choices(spec)
+        self.learner.restore(state, learned.accepted, pieces, model=reuse.fits, tracker=tracker)
+        drift = reuse.last.state["drift"]
+        if drift["healthy_from"] > supervisor.standing.healthy_from:
+            self._rebaseline(drift["healthy_from"])
+        if learned is not reuse.last or not reuse.fits:
+            supervisor.inherit(drift["report"])
+        parts += [self._replay(later) for later in reuse.after(learned)]
+        self._reports = []
+        return Aligned(
+            np.concatenate([part.times for part in parts]), np.vstack([part.table for part in parts])
+        )
+
+    def _replay(self, later: Learned) -> Aligned:
+        """Take the samples that are new in `later`, and return them."""
+        samples, missed = later.samples_for(self._spec), later.accepted - self.accepted
+        times, table = samples.times, samples.table
+        usable = np.flatnonzero(np.isfinite(table).all(axis=1))
+        if len(usable) > missed:
+            new = Aligned(times[usable[-missed - 1] + 1 :], table[usable[-missed - 1] + 1 :])
+        else:
+            if later.changed_at > self.accepted:  # the window cannot count back across samples that are lost
+                self.learner.tracker.keep_newest(0)
+            self._feed.skip(missed - len(usable))
+            gap = (self._feed.time or 0.0) + self._spec.sample_time
+            new = Aligned(np.append(gap, times), np.vstack([np.full(table.shape[1], np.nan), table]))
+        self._feed.add(new)
+        self._catch_up()
+        return new
+
+    def _rebaseline(self, accepted: int) -> list[Message]:
+        self._job_is_healthy = False
+        self.learner.rebaseline()
+        return self._supervisor.rebaseline(accepted, self._feed.time)
+
+    def _look_out(self) -> None:
+        newest, tracker = self.publisher.candidate or self.publisher.model, self.learner.tracker
+        if newest and not self._outdated(newest):
+            self._supervisor.look_out(newest, tracker.size, tracker.window_rows)
+
+    def _outdated(self, model: Model) -> bool:
+        span = usability.sample_span(model, self.accepted, self._feed.time)
+        return self._supervisor.lookout.alarm or not self._supervisor.changes.unchanged_since(*span)
+
+    def _unusable(self) -> str | None:
+        model, candidate = self.publisher.model, self.publisher.candidate
+        if model is None:
+            return (
+                f"Version {candidate.version} waits for approval." if candidate else "There is no model yet."
+            )
+        if self._supervisor.standing.unproven:
+            return _UNPROVEN
+        if self._outdated(model):
+            return "The plant has changed since the samples that this model was fitted to."
+        return usability.poor(model) or usability.outside(model, self._trace.scheduling(model))
 
     def _news(self, now: float | None) -> list[Message]:
         pause = min(_TRACE_SECONDS * max(min(self._turns), 1) ** 2, _RAREST_TRACE)
@@ -166,5 +270,11 @@ class Follower:
 
     def _trace_message(self) -> Message:
         self._traced_count, signals = self.accepted, self._spec.signals
-        payload = self._trace.payload(self.learner.tracker.model, signals.outputs, len(signals.inputs))
+        model = self.publisher.model or self.publisher.candidate
+        payload = self._trace.payload(model, signals.outputs, len(signals.inputs))
         return Message("trace", payload)
+
+
+def _dated(model: Model, time: float | None, first: int, last: int) -> Model:
+    """With the counts between which its samples lie. Whenever it is pinned, they tell if it still holds."""
+    return replace(model, time=time, quality={**model.quality, "accepted": [first, last]})

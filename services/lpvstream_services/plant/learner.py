@@ -1,10 +1,8 @@
-"""When a plant's realizations are due, and the models that come of them."""
+"""When a plant's realizations are due, and the window that they are made from."""
 
 import zlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from lpvstream import Model
 from lpvstream._internal.tracking import Job, Outcome, Tracker, WindowStorage
@@ -16,7 +14,6 @@ from lpvstream_services.plant.spec import PlantSpec
 @dataclass
 class Progress:
     realized: int = 0
-    version: int = 0
     reason: str | None = None  # why the last realization published nothing
     window_start: int = 0  # samples up to this count have been put out of the window
     tick: int | None = 0  # the window's count of rows; None in a state that lists no blocks
@@ -28,6 +25,7 @@ class Moment(NamedTuple):
     accepted: int
     time: float
     full: bool
+    first: int  # the count of samples before the window's oldest
 
 
 def _tracker(spec: PlantSpec) -> Tracker:
@@ -43,8 +41,6 @@ class Learner:
         self.tracker = _tracker(spec)
         self._storage = WindowStorage(self.tracker.window, spec.window + SPARE_ROWS)
         self.progress = Progress()
-        self.snapshot: dict[str, Any] | None = None
-        self._stored_snapshot: dict[str, Any] | None = None  # with dead time as numbers, not as states
         self._under_way: Moment | None = None
         self._tracker_state: dict[str, Any] | None = None
         self._census: tuple[object, dict[str, Any]] = (None, {})
@@ -53,28 +49,27 @@ class Learner:
         self.tracker.update(piece.rows, piece.running)
         self.progress.tick = self.tracker.window.tick
 
-    def start_from(self, model: Model, rows: np.ndarray | None = None) -> Model:
-        """Publish a model that was fitted elsewhere, and go on from it."""
+    def start_from(self, model: Model) -> None:
+        """Go on from a model that was fitted elsewhere."""
         self.tracker.start_from(model)
         self._tracker_state = None
-        return self._published(model, None)
 
     def due(self, accepted: int) -> bool:
         every = self._spec.realize_every
         return self._under_way is None and accepted // every > self.progress.realized // every
 
     def job(self, accepted: int, time: float, hurried: bool) -> Job:
-        self._under_way, self._tracker_state = Moment(accepted, time, self.tracker.full), None
+        window = self.tracker.window
+        age = (self._evidence()["oldest"] or 0) + window.tick - window.contents.end
+        first = max(accepted - age, self.progress.window_start)
+        self._under_way, self._tracker_state = Moment(accepted, time, self.tracker.full, first), None
         return self.tracker.job(hurried)
 
-    def finish(self, outcome: Outcome) -> tuple[Model | None, Moment]:
-        """The model to publish, if there is one."""
+    def finish(self, outcome: Outcome) -> Moment:
         moment = self.conclude(outcome.reason)
         self.tracker.adopt(outcome)
         self._tracker_state = None
-        if outcome.model is None:
-            return None, moment
-        return self._published(outcome.model, moment.time), moment
+        return moment
 
     def conclude(self, reason: str | None) -> Moment:
         moment, self._under_way = self._under_way, None
@@ -100,9 +95,9 @@ class Learner:
         self.tracker.rebaseline()
         self._tracker_state = None
 
-    def status(self, accepted: int) -> dict[str, Any]:
-        progress, model = self.progress, self.snapshot
-        if model is not None:
+    def status(self, accepted: int, has_model: bool) -> dict[str, Any]:
+        progress = self.progress
+        if has_model:
             state, reason = "holding" if progress.reason else "tracking", progress.reason
         elif accepted:
             state, reason = "learning", progress.reason or "Collecting samples for the first model."
@@ -112,7 +107,6 @@ class Learner:
             "state": state,
             "reason": reason,
             "realized": progress.realized,
-            "version": model and model["version"],
             "window": self._spec.window,
             "filled": self.tracker.size,
             "evidence": self._evidence(),
@@ -122,12 +116,7 @@ class Learner:
         if self._tracker_state is None:
             self._tracker_state = self.tracker.state()
         index, archive = self._storage.state()
-        return {
-            "tracker": self._tracker_state,
-            "model": self._stored_snapshot,
-            "window": index,
-            "archive": archive,
-        }
+        return {"tracker": self._tracker_state, "window": index, "archive": archive}
 
     def restore(
         self,
@@ -154,20 +143,6 @@ class Learner:
             self.tracker.restore(state["tracker"], same_ticks=tick == self.progress.tick)
         if not model:
             self.progress.reason = None
-        elif state["model"]:
-            self._keep(Model.from_dict(state["model"]))
-
-    def _published(self, model: Model, time: float | None) -> Model:
-        self.progress.version += 1
-        model = model.stamped(self._spec.name, self.progress.version, time)
-        self._keep(model)
-        return model
-
-    def _keep(self, model: Model) -> None:
-        compact = self._spec.compact
-        self.snapshot = self._stored_snapshot = model.to_dict(compact=compact)
-        if any(model._delays) and not compact:
-            self._stored_snapshot = model.to_dict(compact=True)
 
     def _evidence(self) -> dict[str, Any]:
         if self._census[0] is not (contents := self.tracker.window.contents):

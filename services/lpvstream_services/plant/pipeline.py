@@ -1,6 +1,6 @@
 """One plant as its callers see it: payloads on topics in, messages out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,14 +8,21 @@ from lpvstream import LpvstreamError
 from lpvstream._internal.tracking import Job, Outcome
 from lpvstream_services.plant.follower import Follower
 from lpvstream_services.plant.ingest import Aligned, Ingest
-from lpvstream_services.plant.messages import Message, parse_command
+from lpvstream_services.plant.messages import RESULT, Command, Message, parse_command
 from lpvstream_services.plant.prior import Prior
-from lpvstream_services.plant.reuse import Reuse, describe
+from lpvstream_services.plant.publisher import StoredModels
+from lpvstream_services.plant.reuse import Reuse, StoredSamples, describe
 from lpvstream_services.plant.spec import PlantSpec
 
 _MAX_REJECTION_LENGTH = 300
 
 Result = tuple[Aligned, list[Message]]
+
+
+class Restored(NamedTuple):
+    notes: list[str]  # on what a changed configuration means for the state
+    samples: Aligned | None  # to store in place of the plant's, if they are others now
+    messages: list[Message]  # models that have a new version
 
 
 class Pipeline:
@@ -25,6 +32,9 @@ class Pipeline:
         self.spec = spec
         self.rejected = 0
         self.last_rejection: str | None = None
+        self.stored_models: StoredModels = lambda _: None  # where `pin` looks
+        self._result: dict[str, Any] | None = None  # of the last command
+        self._shelved: list[dict[str, Any]] = []
         self._command_topic = spec.topic("command")
         self._ingest = Ingest(
             spec.ingest.with_outputs(spec.signals.outputs, spec.options.feedthrough is not False),
@@ -51,16 +61,11 @@ class Pipeline:
         """The samples to store, and the messages to publish. A bad payload is only counted."""
         try:
             if topic == self._command_topic:
-                parse_command(payload, retained)
-                aligned = None
-            else:
-                aligned = self._ingest.receive(topic, payload, now, retained)
+                return self._nothing, self._obey(parse_command(payload, retained))
+            aligned = self._ingest.receive(topic, payload, now, retained)
         except LpvstreamError as error:
-            self.rejected += 1
-            self.last_rejection = str(error)[:_MAX_REJECTION_LENGTH]
+            self._reject(error)
             return self._nothing, []
-        if aligned is None:
-            return self._nothing, self._follower.rebaseline()
         return self._accept(aligned, now)
 
     def receive_together(self, topic: str, payloads: list[bytes], now: float) -> Result | None:
@@ -102,8 +107,8 @@ class Pipeline:
 
     def continue_from(self, version: int) -> None:
         """Number the next model above `version`, which was published before a store was lost or left."""
-        progress = self._follower.learner.progress
-        progress.version = max(progress.version, version)
+        publisher = self._follower.publisher
+        publisher.version = max(publisher.version, version)
 
     def status(self) -> dict[str, Any]:
         status = self._follower.status()
@@ -119,27 +124,44 @@ class Pipeline:
 
     def retained(self) -> list[Message]:
         """Everything to publish again on a new connection. The status comes last."""
-        return [*self._follower.retained(), Message("status", self.status())]
+        result = [Message(RESULT, self._result)] if self._result else []
+        return [*self._follower.retained(), *result, Message("status", self.status())]
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs besides the samples. A large part that did not change is the same object."""
         state = self._follower.state()
         state["progress"] |= {"rejected": self.rejected, "last_rejection": self.last_rejection}
-        return {"spec": self._description, "ingest": self._ingest.state(), **state}
+        return {
+            "spec": self._description,
+            "ingest": self._ingest.state(),
+            "command": self._result,
+            "shelved": self._shelved,
+            **state,
+        }
 
-    def restore(self, state: dict[str, Any], aligned: Aligned) -> list[str]:
-        """Resume a new pipeline, and say what a changed configuration made unusable.
-
-        `aligned` holds the newest samples up to the moment of `state`, in the present channels.
-        """
-        reuse = Reuse.between(state["spec"], self._description)
-        samples = aligned if reuse.samples else self._nothing
+    def restore(self, state: dict[str, Any], stored: StoredSamples) -> Restored:
+        """Resume a new pipeline. `stored` gives the newest samples up to the moment of `state`."""
+        reuse = Reuse(self.spec, state, stored)
         self.rejected, self.last_rejection = (
             state["progress"][key] for key in ("rejected", "last_rejection")
         )
+        self._result, self._shelved = state.get("command"), reuse.shelved()
+        samples, messages = self._follower.restore(reuse)
         self._ingest.restore(state["ingest"], samples)
-        self._follower.restore(state, samples, reuse)
-        return reuse.notes
+        return Restored(reuse.notes(), None if reuse.keeps_log else samples, messages)
+
+    def _obey(self, command: Command) -> list[Message]:
+        try:
+            (messages, words), done = self._follower.obey(command, self.stored_models), True
+        except LpvstreamError as error:
+            self._reject(error)
+            messages, words, done = [], str(error), False
+        self._result = command._asdict() | {"time": self._follower.time, "done": done, "result": words}
+        return [*messages, Message(RESULT, self._result)]
+
+    def _reject(self, error: LpvstreamError) -> None:
+        self.rejected += 1
+        self.last_rejection = str(error)[:_MAX_REJECTION_LENGTH]
 
     def _accept(self, aligned: Aligned, now: float | None) -> Result:
         return aligned, self._follower.accept(aligned, now)

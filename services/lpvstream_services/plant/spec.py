@@ -33,6 +33,7 @@ _OWN_KEYS = (
     "baseline",
     "model",
     "compact",
+    "pinned",
 )
 _DEFAULT_WINDOW = 10_000
 _DEFAULT_FALSE_ALARM_INTERVAL = 1_000_000
@@ -58,6 +59,7 @@ class PlantSpec:
     baseline: tuple[Path, ...] = ()
     model: Path | None = None
     compact: bool = False  # whether snapshots keep dead time as numbers
+    pinned: bool = False  # whether a person approves each model, from the first
 
     @classmethod
     def from_table(cls, name: str, table: Mapping[str, Any], base_dir: Path = Path()) -> "PlantSpec":
@@ -87,6 +89,7 @@ class PlantSpec:
                     _subset(table, INGEST_KEYS), _channels(signals, running), sample_time
                 ),
                 compact=_flag(table, "compact"),
+                pinned=_flag(table, "pinned"),
                 running=running,
                 running_above=running_above,
                 baseline=tuple(

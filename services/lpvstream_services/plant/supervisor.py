@@ -1,21 +1,29 @@
 """The life of a plant's drift reference: waiting for one, testing against it, and replacing it."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lpvstream import DataError, Model
+from lpvstream import DataError, LpvstreamError, Model
 from lpvstream._internal.drift import FEWEST_BLOCKS, Monitor, Settings, block_length, calibrating_report
 from lpvstream._internal.models import RowLift
+from lpvstream_services.plant.changes import Changes
 from lpvstream_services.plant.feed import Feed, Piece, join
+from lpvstream_services.plant.lookout import Lookout
 from lpvstream_services.plant.messages import Message
 from lpvstream_services.plant.spec import PlantSpec
 
 _NO_MODEL = "There is no model of the healthy plant yet to test against. The status says why."
 _NO_SAMPLE = "No sample has been tested yet."
 _SILENCE = "No usable sample is arriving."
+_INHERITED = (
+    "The configuration changed during an alarm, and no reference can tell whether the plant is well again. "
+    "Undo the change, or send `rebaseline` once the plant is as it should be."
+)
+_FINDING = ("state", "cause", "channel", "size", "onset", "channels")
 _RUN_UP_BLOCKS = 4
 _BASELINE_BLOCKS = 8  # a short baseline is cut into as many
 
@@ -26,6 +34,7 @@ class _Standing:
     changed_at: int = 0  # the last word of the monitor that a rebaseline dropped
     final: bool = True  # whether the reference stays, though the window may grow
     prior: str | None = None  # the fingerprint of the files that were last made the reference
+    unproven: int = 0  # samples that must pass before an alarm from another reference ends
 
 
 class Supervisor:
@@ -33,6 +42,7 @@ class Supervisor:
         self._spec = spec
         self._settings = Settings(block_length(spec.window), spec.window, spec.false_alarm_interval)
         self.standing = _Standing()
+        self.changes, self.lookout = Changes(), Lookout(spec.signals)
         self.notice: str | None = None
         self._monitor: Monitor | None = None
         self._lift = RowLift(spec.signals, spec.signals)  # to the reference's rows, if it has learned others
@@ -50,10 +60,12 @@ class Supervisor:
     def changed_at(self) -> int:
         """The count of samples at the last abrupt change or rebaseline, or 0."""
         found = self._monitor.changed_at if self._monitor else self.standing.changed_at
-        return max(found, self.standing.healthy_from)
+        return max(found, self.changes.again, self.standing.healthy_from)
 
     def wants_reference(self, size: int, full: bool) -> bool:
         """For a model from `size` samples. An early reference gives way to one from twice as many."""
+        if self.standing.unproven:  # the faulty plant would become the healthy one
+            return False
         if self._monitor is None:
             return full or size >= FEWEST_BLOCKS * self.block
         better = full or size >= 2 * self._monitor.samples
@@ -68,7 +80,9 @@ class Supervisor:
             return []
         return self._adopt(monitor, model, final=full)
 
-    def start_from(self, model: Model, rows: np.ndarray | None, fingerprint: str) -> list[Message]:
+    def start_from(
+        self, model: Model, rows: np.ndarray | None, fingerprint: str, accepted: int
+    ) -> list[Message]:
         """Freeze a given model, with the healthy `rows` if there are any. Raises DataError."""
         if rows is not None and not (self._blocks or self._pieces):
             samples = int(np.isfinite(rows).all(axis=1).sum())
@@ -76,22 +90,39 @@ class Supervisor:
             self._settings = replace(self._settings, block=block)
         monitor = Monitor(model, self._settings, None if rows is None else self._lift_to(model).push(rows))
         self.standing.prior = fingerprint
-        # An earlier reference's last word no longer holds.
-        messages = self._publish(
-            [calibrating_report(self._report["time"], _NO_SAMPLE)] if self._report else []
-        )
+        self._forget_alarm(accepted)
+        messages = []
+        if self._report:  # an earlier reference's last word no longer holds, unless it was an alarm
+            self.standing.unproven = self._spec.window * (self._report["state"] == "alarm")
+            messages = self._judged([calibrating_report(self._report["time"], _NO_SAMPLE)], accepted)
         return messages + self._adopt(monitor, model, final=True)
+
+    def look_out(self, model: Model, size: int, window_rows: Callable[[], np.ndarray]) -> None:
+        """In an alarm, watch for a further change from `model`, which must be of the plant as it is now."""
+        if self.changes.alarm and self._blocks and self.lookout.wants_model(size):
+            newest = join([*self._blocks, *self._pieces]).rows
+            self.lookout.start(model, self._settings, window_rows(), newest)
 
     def add(self, piece: Piece) -> list[Message]:
         self._pieces.append(piece := _blanked(piece))
+        self.lookout.add(piece)
         return self._test(piece)
 
     def end_block(self) -> list[Message]:
         block, self._pieces = join(self._pieces), []
         self._blocks.append(block)
         if self._monitor is None:
-            return self._publish([calibrating_report(float(block.times[-1]), self.notice or _NO_MODEL)])
-        return self._publish([self._monitor.end_block(block.end)])
+            return self._judged([self._untested(float(block.times[-1]))], block.end)
+        report = self._monitor.end_block(block.end)
+        if self.standing.unproven and report["state"] == "ok" and report["watching"]:
+            self.standing.unproven = max(self.standing.unproven - self.block, 0)
+        changes, since = self.changes, self.changes.since
+        messages = self._judged([report], block.end)
+        changes.note_date(self._monitor.changed_at)
+        changes.again = max(changes.again, self.lookout.end_block(block.end))
+        if changes.since > since or not changes.alarm:
+            self.lookout.stop()
+        return messages
 
     def fall_silent(self) -> list[Message]:
         """The next report is overdue, for want of samples."""
@@ -102,8 +133,26 @@ class Supervisor:
     def rebaseline(self, accepted: int, time: float | None) -> list[Message]:
         """Drop the reference. The command often follows a repair, so no earlier sample enters the next."""
         self.standing.changed_at, self.standing.healthy_from = self.changed_at, accepted
-        self._monitor = self._snapshot = None
-        return self._publish([calibrating_report(time, _NO_MODEL)])
+        self.changes.alarm |= bool(self.standing.unproven)
+        self._forget_alarm(accepted)
+        self._monitor, self._snapshot, self.standing.unproven = None, None, 0
+        return self._judged([calibrating_report(time, _NO_MODEL)], accepted)
+
+    def acknowledge(self) -> list[Message]:
+        if not (self._report and self._report["state"] == "alarm"):
+            raise LpvstreamError("No alarm stands.")
+        return self._publish([self._report | {"acknowledged": True}])
+
+    def inherit(self, report: dict[str, Any] | None) -> None:
+        """Keep up the alarm of the last configuration, if `report` has one."""
+        if report is None or report["state"] != "alarm":
+            return
+        own = self._report if self._report and self._monitor else None
+        if own is None or not self.changes.alarm:
+            self.standing.unproven = self._spec.window
+            own = (own or self._untested(report["time"])) | {key: report.get(key) for key in _FINDING}
+        acknowledged = report.get("acknowledged", False) and report["cause"] == own["cause"]
+        self._publish([own | {"acknowledged": acknowledged}])
 
     def retained(self) -> list[Message]:
         payloads = {
@@ -117,6 +166,7 @@ class Supervisor:
         if self._state is None:
             self._state = asdict(self.standing) | {
                 "block": self.block,
+                "changes": asdict(self.changes),
                 "report": self._report,
                 "monitor": monitor and monitor.state(),
             }
@@ -131,13 +181,17 @@ class Supervisor:
         drift, report = state["drift"], state["drift"]["report"]
         self.standing = _Standing(**{key: drift[key] for key in asdict(self.standing) if key in drift})
         if not keep:
-            self.standing.prior, report = None, report and calibrating_report(report["time"], _NO_MODEL)
+            self.standing.prior, report = None, report and self._untested(report["time"])
         elif report and "watching" not in report:  # of the first release
             watching = report["state"] != "calibrating" and report["tested"] > 0
             report = (
                 calibrating_report(None, None if watching else _NO_SAMPLE) | report | {"watching": watching}
             )
-        self._report, kept = report, keep and drift["monitor"]
+        self._report, kept = report and {"acknowledged": False} | report, keep and drift["monitor"]
+        if keep and "changes" in drift:
+            self.changes = Changes(**drift["changes"])
+        elif report and report["state"] == "alarm":
+            self.changes.note_state(True, feed.accepted)
         if kept:
             self._settings = replace(self._settings, block=drift.get("block") or state["baseline"]["block"])
         pieces = list(feed.take(self.block))
@@ -156,6 +210,7 @@ class Supervisor:
                 lifted[: len(blocks)],
                 lifted[-1] if self._pieces else None,
             )
+            self.changes.note_date(self._monitor.changed_at)
         return [piece for piece, _ in pieces]
 
     def _adopt(self, monitor: Monitor, model: Model, final: bool) -> list[Message]:
@@ -179,7 +234,30 @@ class Supervisor:
         if self._monitor is None:
             return []
         stopped = None if piece.running is None else ~piece.running
-        return self._publish(self._monitor.add(piece.times, self._lift.push(piece.rows), stopped))
+        reports = self._monitor.add(piece.times, self._lift.push(piece.rows), stopped)
+        return self._judged(reports, -(-piece.end // self.block) * self.block)
+
+    def _forget_alarm(self, accepted: int) -> None:
+        self.changes.new_reference(accepted)
+        self.lookout.stop()
+
+    def _untested(self, time: float | None) -> dict[str, Any]:
+        return calibrating_report(time, _INHERITED if self.standing.unproven else self.notice or _NO_MODEL)
+
+    def _judged(self, reports: list[dict[str, Any]], now: int) -> list[Message]:
+        """Publish the tests' reports, with an inherited alarm and an acknowledgement laid over them."""
+        messages = []
+        for report in reports:
+            before, alarm = self._report or {}, report["state"] == "alarm"
+            self.changes.note_state(alarm, now)
+            if alarm:
+                self.standing.unproven = 0
+            inherited = {key: before[key] for key in _FINDING} if self.standing.unproven else {}
+            shown = report | inherited
+            same = shown["state"] == "alarm" and shown["cause"] == before.get("cause")
+            messages += self._publish([shown | {"acknowledged": same and before.get("acknowledged", False)}])
+        self._state = None
+        return messages
 
     def _publish(self, reports: list[dict[str, Any]]) -> list[Message]:
         self._report, self._state = reports[-1] if reports else self._report, None

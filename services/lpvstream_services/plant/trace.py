@@ -18,7 +18,7 @@ _STEPS_PER_RANGE = 1e4
 
 
 class Trace:
-    def __init__(self, signals: Signals | None = None) -> None:
+    def __init__(self, signals: Signals) -> None:
         self._signals = signals
         self._pieces: deque[Piece] = deque()
         self._count = 0
@@ -31,6 +31,15 @@ class Trace:
         while self._count - len(self._pieces[0].times) >= _SPAN + _WARMUP:
             self._count -= len(self._pieces.popleft().times)
 
+    def scheduling(self, model: Model) -> np.ndarray | None:
+        """The model's, at the newest sample. None in a gap."""
+        if not (self._pieces and model.scheduling):
+            return None
+        rows = self._pieces[-1].rows
+        if self._signals != model.signals:
+            rows = RowLift(self._signals, model.signals).push(join(list(self._pieces)).rows)
+        return model.signals.split(rows[-1])[2]
+
     def payload(self, model: Model | None, outputs: tuple[str, ...], first_output: int) -> dict[str, Any]:
         """`measured` and `predicted` are [output][point]. Null marks a gap, or that there is no model."""
         if not self._pieces:
@@ -40,9 +49,7 @@ class Trace:
         measured = rows[:, first_output : first_output + len(outputs)]
         predicted = np.full(measured.shape, np.nan)
         if model is not None:
-            arriving = DelayLine(model._delays).push(
-                RowLift(self._signals or model.signals, model.signals).push(rows)
-            )
+            arriving = DelayLine(model._delays).push(RowLift(self._signals, model.signals).push(rows))
             usable = np.isfinite(arriving).all(axis=1)
             predicted[usable] = warmed_predictions(model, arriving, int(usable[:-_SPAN].sum()))
         shown = np.arange(len(times) - 1, max(len(times) - _SPAN, 0) - 1, -_STRIDE)[::-1]

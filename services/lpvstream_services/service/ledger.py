@@ -7,10 +7,12 @@ import numpy as np
 
 from lpvstream_services.plant import Message, PlantSpec
 from lpvstream_services.plant.ingest import Aligned
+from lpvstream_services.plant.messages import RESULT
 from lpvstream_services.plant.reuse import SPARE_ROWS
 from lpvstream_services.service.outlet import to_json
 from lpvstream_services.store import Checkpoint, Entry, Event, SampleLog
 from lpvstream_services.store.database import pack
+from lpvstream_services.store.history import KINDS
 from lpvstream_services.store.snapshots import for_history
 
 # These two bound the journal, and the time that a restart spends replaying it.
@@ -28,6 +30,7 @@ class Ledger:
         self._entries = 0
         self._since: float | None = None  # monotonic
         self._blocks: list[Aligned] = []
+        self._replaces = False
         self._parts: dict[str, Any] = {}
 
     @property
@@ -55,16 +58,20 @@ class Ledger:
             self._blocks.append(aligned)
             self.note_change()
 
+    def replace_samples(self, aligned: Aligned) -> None:
+        """With the next checkpoint, these take the place of all that the store has."""
+        self._blocks, self._replaces = [aligned], True
+        self.note_change()
+
     def note_message(self, message: Message) -> None:
-        """Add a model, or a drift report with a new state or cause, to the history."""
-        if message.suffix == "drift":
-            before, self.drift = self.drift, (message.payload.get("state"), message.payload.get("cause"))
+        """Add it to the history, if that keeps its kind. A drift report must have a new state or cause."""
+        kind, payload = "command" if message.suffix == RESULT else message.suffix, message.payload
+        if kind == "drift":
+            before, self.drift = self.drift, (payload.get("state"), payload.get("cause"))
             if before == self.drift:
                 return
-        elif message.suffix != "model":
-            return
-        payload = for_history(message.payload) if message.suffix == "model" else message.payload
-        self.events.append(Event(message.suffix, time.time(), to_json(payload)))
+        if kind in KINDS and payload:
+            self.events.append(Event(kind, time.time(), to_json(for_history(payload))))
 
     def close(self, state: dict[str, Any]) -> Checkpoint:
         """Hand over all that is unsaved, with the parts of `state` that are new objects."""
@@ -80,6 +87,7 @@ class Ledger:
         )
         events, self.events, self._blocks, self._parts = self.events, [], [], state
         self.first_unsaved, self._entries, self._since = 0, 0, None
+        replaces, self._replaces = self._replaces, False
         return Checkpoint(
             spec.name,
             self.position,
@@ -89,4 +97,5 @@ class Ledger:
             samples,
             spec.window + SPARE_ROWS,
             events,
+            replaces,
         )

@@ -53,7 +53,7 @@ class Outlet:
                 self._send("model", msgpack.packb(payload), retained)
                 self._send("model/json", to_json(payload), retained)
             else:
-                self._send(suffix, to_json(payload), retained)
+                self._send(suffix, to_json(payload) if payload else b"", retained)
 
     def report(self, status: dict[str, Any], trouble: str | None) -> None:
         """Publish `status` if it is news. `trouble` replaces its reason, and waits for no model."""

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lpvstream_services.plant import Message
+from lpvstream_services.plant.messages import RESULT
 from lpvstream_services.service.intake import size_of
 from lpvstream_services.service.ledger import Ledger
 from lpvstream_services.service.outlet import Outlet
@@ -107,6 +108,13 @@ class Plant:
             )
             self.ledger.note_samples(aligned)
             self._emit(messages)
+            if (
+                messages
+                and messages[-1].suffix == RESULT
+                and messages[-1].payload["done"]
+                and self._may_log()
+            ):
+                _log.info("%s: %s", self.name, messages[-1].payload["result"])
             if self.pipeline.rejected != rejected and self._may_log():
                 when = " before the restart" if entry.number <= self._writer.intake.recovered else ""
                 cause = self.pipeline.last_rejection
@@ -148,7 +156,7 @@ class Plant:
     def begin(self) -> None:
         """Take the restored state as the first to show."""
         retained = [message for message in self.pipeline.retained() if message.suffix != "status"]
-        if self.ledger.events:  # a model from its files, which is not on disk yet
+        if self.ledger.events:  # a model from its files or an earlier configuration, which is not on disk yet
             self._hold()
             self._held = retained
             return

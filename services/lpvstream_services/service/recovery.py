@@ -1,12 +1,13 @@
 """Bringing a plant back from the store."""
 
+import functools
 import json
 import logging
 
 from lpvstream_services.dashboard import Fleet
 from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.service.plant import Plant
-from lpvstream_services.store import Event, Store
+from lpvstream_services.store import Event, Store, history
 
 _log = logging.getLogger(__name__)
 
@@ -17,14 +18,17 @@ _MOST_SHOWN_IN_ALL = 20_000  # so that a large fleet still starts quickly
 def restore(plant: Plant, store: Store) -> None:
     """Load the plant's checkpoint. A state that cannot be loaded is kept, and the plant starts afresh."""
     spec = plant.pipeline.spec
-    # Samples from before `running` was configured count as running.
-    assumed = {name: spec.running_above + 1 for name in spec.channels if name not in spec.signals.channels}
-    saved = store.load(spec.name, spec.channels, spec.sample_time, assumed)
+    saved = store.load(spec.name)
+    plant.pipeline.stored_models = stored_models = functools.partial(history.snapshot, store.path, spec.name)
     if saved is None:
         return
+
+    def stored_samples(channels: tuple[str, ...], sample_time: float, assumed: dict[str, float]) -> Aligned:
+        return Aligned(*store.samples(spec.name, channels, sample_time, assumed))
+
     plant.ledger.position = saved.position
     try:
-        notes = plant.pipeline.restore(saved.state, Aligned(*saved.samples))
+        notes, samples, messages = plant.pipeline.restore(saved.state, stored_samples)
         plant.pipeline.status()
     except Exception as error:
         _log.error(
@@ -35,7 +39,12 @@ def restore(plant: Plant, store: Store) -> None:
             store.retire(spec.name),
         )
         plant.pipeline = type(plant.pipeline)(spec)
+        plant.pipeline.stored_models = stored_models
         return
+    if samples is not None:
+        plant.ledger.replace_samples(samples)
+    for message in messages:
+        plant.ledger.note_message(message)
     for note in notes:
         _log.warning("%s: %s", spec.name, note)
     for event in store.events(spec.name, "drift", 1):

@@ -1,16 +1,18 @@
-"""The published models and the drift events of each plant."""
+"""The models, candidates, drift events and commands of each plant."""
 
 import contextlib
+import json
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from lpvstream import LpvstreamError
 from lpvstream_services.store import database
 from lpvstream_services.store.records import Event
 from lpvstream_services.store.snapshots import as_published
 
-KINDS = ("model", "drift")
+KINDS = ("model", "candidate", "drift", "command")
 
 
 def add(connection: sqlite3.Connection, plant: str, event: Event, retention: int) -> None:
@@ -38,6 +40,18 @@ def events(connection: sqlite3.Connection, plant: str, kind: str, most: int = -1
     return [Event(kind, recorded, as_published(database.unpack(payload))) for recorded, payload in rows][::-1]
 
 
+def snapshot(path: Path, plant: str, version: int) -> dict[str, Any] | None:
+    """A model or a candidate in the store at `path`. It has its own connection, so any thread may ask."""
+    with _reading(path) as connection:
+        rows = connection.execute(
+            "SELECT payload FROM history WHERE plant = ? AND kind IN ('model', 'candidate') "
+            "AND (instr(payload, ?) OR instr(payload, ?)) ORDER BY recorded DESC",
+            (plant, *(f'"version":{version}{end}'.encode() for end in ",}")),
+        )
+        found = (json.loads(database.unpack(payload)) for (payload,) in rows)
+        return next((each for each in found if each["version"] == version), None)
+
+
 class History:
     """Reads the stores of a `state_dir` and of its shards, also while they are being written."""
 
@@ -54,7 +68,7 @@ class History:
         return sorted(names)
 
     def of(self, plant: str) -> list[Event]:
-        """A plant's models and drift events, oldest first."""
+        """All of a plant's events, oldest first."""
         found: list[Event] = []
         for path in self._paths:
             with _reading(path) as connection:

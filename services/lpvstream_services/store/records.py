@@ -25,9 +25,9 @@ class SampleLog(NamedTuple):
 
 
 class Event(NamedTuple):
-    """A published model, or a drift report whose state or cause is new."""
+    """A model, a candidate, a command's result, or a drift report whose state or cause is new."""
 
-    kind: str  # "model" or "drift"
+    kind: str  # one of `history.KINDS`
     recorded: float  # Unix time
     payload: bytes  # JSON. A model goes in through `for_history`, and comes out as published
 
@@ -43,6 +43,7 @@ class Checkpoint(NamedTuple):
     samples: SampleLog
     rows_kept: int  # how many of the newest samples to keep, not counting gaps
     events: list[Event]
+    replaces_samples: bool = False
 
 
 class Saved(NamedTuple):
@@ -50,7 +51,6 @@ class Saved(NamedTuple):
 
     position: int
     state: dict[str, Any]
-    samples: SampleLog
 
 
 @dataclass

@@ -63,23 +63,24 @@ class Store:
         ).fetchone()
         return number or 0
 
-    def load(
+    def load(self, plant: str) -> Saved | None:
+        query = self._database.execute
+        row = query("SELECT position FROM plants WHERE plant = ?", (plant,)).fetchone()
+        parts = query("SELECT name, value FROM parts WHERE plant = ?", (plant,))
+        return row and Saved(row[0], {name: unpack(value) for name, value in parts})
+
+    def samples(
         self,
         plant: str,
         channels: tuple[str, ...],
         sample_time: float,
         assumed: Mapping[str, float] | None = None,
-    ) -> Saved | None:
-        """A plant's state, with the newest run of samples that have `channels` and `sample_time`.
+    ) -> SampleLog:
+        """The newest run of samples that have `channels` and `sample_time`.
 
         assumed: the values of those channels that a sample may lack.
         """
         query, assumed = self._database.execute, assumed or {}
-        row = query("SELECT position FROM plants WHERE plant = ?", (plant,)).fetchone()
-        if row is None:
-            return None
-        parts = query("SELECT name, value FROM parts WHERE plant = ?", (plant,))
-        state = {name: unpack(value) for name, value in parts}
         blocks = [np.empty((0, 1 + len(channels)))]
         for (blob,) in query("SELECT block FROM samples WHERE plant = ? ORDER BY last_row DESC", (plant,)):
             stored, stored_sample_time, values = unpack(blob)
@@ -92,7 +93,7 @@ class Store:
             block[~np.isfinite(whole).all(axis=1), 1:] = np.nan  # still a gap without the channel at fault
             blocks.append(block)
         rows = np.concatenate(blocks[::-1])
-        return Saved(row[0], state, SampleLog(rows[:, 0].copy(), rows[:, 1:].copy()))
+        return SampleLog(rows[:, 0].copy(), rows[:, 1:].copy())
 
     def events(self, plant: str, kind: str, most: int) -> list[Event]:
         return history.events(self._database, plant, kind, most)
@@ -130,6 +131,8 @@ class Store:
         self._database.executemany(
             "REPLACE INTO parts VALUES (?, ?, ?)", [(plant, *part) for part in checkpoint.parts.items()]
         )
+        if checkpoint.replaces_samples:
+            self._database.execute("DELETE FROM samples WHERE plant = ?", (plant,))
         if len(checkpoint.samples.times):
             self._add_samples(checkpoint)
         for event in checkpoint.events:
