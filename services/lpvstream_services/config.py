@@ -23,6 +23,7 @@ class Config:
     state_dir: Path
     broker: BrokerSettings
     http_listen: str  # HOST:PORT
+    http_hosts: tuple[str, ...]  # the names that a proxy passes on
     plants: dict[str, PlantSpec]
     retention: int  # models, and drift events, kept per plant
     workers: int | None  # realizations at a time; None leaves it to the service
@@ -58,11 +59,12 @@ def parse(values: dict[str, Any], base_dir: Path, *, need_plants: bool = True) -
         )
     _refuse_misplaced_keys(values)
     top = ConfigTable("", values, _KEYS, base_dir)
-    http = ConfigTable("http", values.get("http", {}), ("listen",), base_dir)
+    http = ConfigTable("http", values.get("http", {}), ("listen", "hosts"), base_dir)
     return Config(
         state_dir=top.path("state_dir", "state") or base_dir / "state",
         broker=BrokerSettings.from_table(values.get("broker"), base_dir),
         http_listen=checked_listen("http.listen", http.text("listen", DEFAULT_LISTEN) or DEFAULT_LISTEN),
+        http_hosts=http.texts("hosts", "models.example.org"),
         plants=_plants(values.get("plants", {}), need_plants, base_dir),
         retention=top.count("retention", 1000),
         workers=top.count("workers", None),

@@ -34,6 +34,12 @@ class ConfigTable:
             raise self.error(key, f'must be text in quotes, such as {key} = "{example}".')
         return value
 
+    def texts(self, key: str, example: str) -> tuple[str, ...]:
+        values = self._values.get(key, [])
+        if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+            raise self.error(key, f'must be a list of texts in quotes, such as {key} = ["{example}"].')
+        return tuple(values)
+
     def path(self, key: str, example: str) -> Path | None:
         value = self.text(key, example)
         try:

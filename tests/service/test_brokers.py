@@ -10,21 +10,15 @@ import pytest
 
 from lpvstream import LpvstreamError
 from lpvstream_services.mqtt import BrokerError, BrokerSettings, client, connect
-from lpvstream_services.service import link as link_module
+from lpvstream_services.service import remote_link as link_module
 from lpvstream_services.service import sizes
-from lpvstream_services.service.link import Link
+from lpvstream_services.service.remote_link import RemoteLink
 from lpvstream_services.service.writer import Writer
 from lpvstream_services.store import Store
-from support.broker import Mosquitto
+from support.broker import Mosquitto, Named, until
 from support.gates import Gate, websocket_bridge
 
 MODEL = "lpvstream/p0/model"
-
-
-class Named:
-    def __init__(self, name, *topics):
-        self.name, self.model_topic = name, f"lpvstream/{name}/model/json"
-        self.topics = (f"lpvstream/{name}/samples", f"lpvstream/{name}/command", *topics)
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +34,7 @@ async def linked(folder, url, plants=1, **table):
     plants = [Named(f"p{k}") for k in range(plants)] if isinstance(plants, int) else plants
     with Store(folder, 1) as store:
         writer = Writer(store)
-        link = Link(BrokerSettings.from_table({"url": url} | table, Path()), "service", writer)
+        link = RemoteLink(BrokerSettings.from_table({"url": url} | table, Path()), "service", writer)
         tasks = [asyncio.create_task(link.run(plants)), asyncio.create_task(writer.run([]))]
         try:
             yield link, lambda: [entry.payload for entry in writer.intake.backlog]
@@ -51,13 +45,6 @@ async def linked(folder, url, plants=1, **table):
             ended = await asyncio.gather(*tasks, return_exceptions=True)
             writer.close()
             assert not [error for error in ended if isinstance(error, Exception)]
-
-
-async def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        await asyncio.sleep(0.01)
 
 
 async def publish(broker, payload, plant="p0", qos=1):
@@ -196,3 +183,19 @@ def test_an_untested_paho_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(metadata, "version", lambda name: "2.9.0" if name == "paho-mqtt" else installed(name))
     with pytest.raises(LpvstreamError, match=r"paho-mqtt 2\.9\.0 is installed.*pip install"):
         client.check_libraries.__wrapped__()
+
+
+@pytest.mark.parametrize(("sent", "dropped"), [(150, False), (250, True)])
+async def test_a_queue_that_overflowed_while_the_service_was_away_is_named(tmp_path, caplog, sent, dropped):
+    with Mosquitto(tmp_path, ["allow_anonymous true"], queue=200) as broker:
+        async with linked(tmp_path, broker.url) as (link, stored):
+            assert await receives(broker, link, stored)
+        async with connect(broker.settings) as source:
+            for _ in range(sent):
+                await source.publish("lpvstream/p0/samples", b"queued", qos=1)
+        async with linked(tmp_path, broker.url) as (link, stored):
+            await until(lambda: link.client and not link._probe._awaited)
+            assert (stored().count(b"queued") < sent) == dropped
+            assert all(
+                ("max_queued_messages" in text) == dropped for text in (caplog.text, str(link.notice("")))
+            )

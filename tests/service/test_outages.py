@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from support.broker import Mosquitto, Peer, wait_until
+from support.broker import Mosquitto, Peer, free_port, wait_until
 from support.service import is_the_plant, record, send, status
 
 
@@ -180,3 +180,24 @@ def test_changed_configurations_and_a_damaged_store(site, mosquitto, peer):
     assert status(peer, realized=1000)["version"] > 1
     versions = [model["version"] for model in published(peer, "model/json")]
     assert versions.count(1) == 1, "the version goes on from the retained model"
+
+
+def test_a_message_that_has_killed_the_service_is_not_replayed(site, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(  # stands in for a decoder that crashes
+        "import os, msgpack\n"
+        "unpack = msgpack.unpackb\n"
+        "msgpack.unpackb = lambda data, **k: os._exit(9) if data == b'\\xa5fatal' else unpack(data, **k)\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    port, columns = free_port(), record(200)
+    site.configure({"url": f"mqtt://127.0.0.1:{port}", "embedded": True})
+    service = site.start().says("Ready").says("Connected")
+    with Peer(port) as peer:
+        send(peer, columns, 0, 100, rows=10)
+        peer.publish("lpvstream/a/samples", b"\xa5fatal", qos=0)
+        assert service.wait() == 9
+    site.start().says("Ready").says("Connected")
+    with Peer(port) as peer:
+        send(peer, columns, 100, 200)
+        assert "set aside" in status(peer, accepted=200, rejected=1, gaps=0)["last_rejection"]
+    assert [file.read_bytes() for file in site.state_dir.glob("payload-*.bin")] == [b"\xa5fatal"]

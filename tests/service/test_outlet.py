@@ -11,7 +11,7 @@ from support.pipeline import SETTINGS
 
 def test_a_broker_that_was_behind_gets_each_topics_newest_message_in_order_and_no_more():
     sent = []
-    link = SimpleNamespace(client=object(), open=True, identity="me", sizes=SimpleNamespace(troubles={}))
+    link = SimpleNamespace(client=object(), open=True, identity="me", notice=lambda _: None)
     link.send = lambda topic, payload, _: sent.append((topic.split("/")[2], json.loads(payload)["number"]))
     outlet = Outlet(PlantSpec.from_table("twin", SETTINGS), link, Fleet())
     outlet.republish([Message("reference", {"number": 0})])

@@ -1,20 +1,23 @@
-"""SIGHUP, and Sparkplug B across a restart, in the running service."""
+"""Reloading, and Sparkplug B across a restart, in the running service."""
 
 import os
 import signal
 
 import numpy as np
 
+from lpvstream_services import cli
 from support.broker import Peer, free_port, wait_until
 from support.service import record, send, status
 from support.sparkplug import COMMAND, DATA, Edge
 
 
-def test_plants_come_go_and_change_and_the_others_lose_nothing(site):
+def test_plants_come_go_and_change_and_the_others_lose_nothing(site, capsys):
     port, columns = free_port(), record(900)
     broker = {"url": f"mqtt://127.0.0.1:{port}", "embedded": True}
     quiet = {"realize_every": 10_000}
-    site.configure(broker, {"kept": quiet, "changed": quiet, "gone": quiet})
+    unready = {"late": quiet | {"baseline": ["healthy.csv"]}}
+    site.configure(broker, {"kept": quiet, "changed": quiet, "gone": quiet} | unready)
+    assert cli.main(["reload", str(site.config)]) == 2 and "no service" in capsys.readouterr().err
     service = site.start().says("Connected")
 
     def reload_amid(start):
@@ -23,14 +26,18 @@ def test_plants_come_go_and_change_and_the_others_lose_nothing(site):
         send(peer, columns, start + 100, start + 200, "kept", rows=5)
 
     with Peer(port) as peer:
-        for plant in ("changed", "gone"):
+        for plant in ("changed", "gone", "late"):
             send(peer, columns, 0, 100, plant)
+        assert "healthy.csv" in status(peer, "late", accepted=100)["reason"]
+        assert "healthy.csv" in site.get("/healthz")[1]
         status(peer, "gone", accepted=100)
         site.config.write_text(site.config.read_text() + "windw = 5\n")
         reload_amid(0)
         service.says("The reload changed nothing").says("windw")
 
-        site.configure(broker, {"kept": quiet, "changed": {"realize_every": 500}, "new": quiet}, retention=7)
+        site.configure(
+            broker, {"kept": quiet, "changed": {"realize_every": 500}, "new": quiet} | unready, retention=7
+        )
         reload_amid(200)
         service.says("Reloaded: added new; changed changed; removed gone.").says("retention takes effect")
         presence = f"lpvstream/_service/{status(peer, 'new')['service']}"
@@ -46,17 +53,19 @@ def test_plants_come_go_and_change_and_the_others_lose_nothing(site):
                 site.config.with_name(f"{name}.csv"), table, delimiter=",", header="time,u,p,y", comments=""
             )
         site.configure(broker, {"kept": quiet | {"baseline": ["flat.csv"]}})
-        service.process.send_signal(signal.SIGHUP)
-        service.says("The reload changed nothing: plants.kept.baseline")
+        assert cli.main(["reload", str(site.config)]) == 2
+        assert "The reload changed nothing: plants.kept.baseline" in capsys.readouterr().err
         send(peer, columns, 500, 510, "new")
         status(peer, "new", accepted=410)
 
-        site.configure(broker, {"kept": quiet, "gone": quiet | {"baseline": ["healthy.csv"]}})
+        site.configure(broker, {"kept": quiet, "gone": unready["late"]} | unready)
         reload_amid(400)
         wait_until(lambda: "gone" in peer.json(presence)["plants"], "subscription")
         send(peer, columns, 100, 150, "gone")
         status(peer, "gone", accepted=150, gaps=0, version=1)
         status(peer, "kept", accepted=600, gaps=0, duplicates=0)
+        status(peer, "late", accepted=100, version=1)
+        assert site.get("/healthz")[0] == 200
     assert service.stop() == 0
     assert "Traceback" not in service.log
     assert "lost the connection" not in service.log

@@ -1,7 +1,9 @@
 import asyncio
+import math
 
 import pytest
 
+from lpvstream_services.service import scheduler as scheduler_module
 from lpvstream_services.service.scheduler import RealizationError, Scheduler
 
 
@@ -114,3 +116,61 @@ async def test_a_dearer_plant_does_not_wait_for_all_that_fall_due_after_it(worke
     await worker.run([dear, *fleet[:5]], until=100)
     assert served.count(dear) == 2
     assert 10 < served.index(dear, 1) < 30
+
+
+class Crowd:
+    """Two workers. A realization of infinite cost never ends."""
+
+    def __init__(self):
+        self.now, self.running, self.starts = 0.0, [], []
+        self.scheduler = Scheduler(self._realize, lambda: False, lambda: self.now)
+
+    async def after(self, seconds, *plants):
+        for plant in plants:
+            self.scheduler.consider(plant)
+        for _ in range(seconds):
+            self.now += 1
+            for _ in range(10):
+                await asyncio.sleep(0)
+
+    async def _realize(self, plant):
+        self.running.append(plant)
+        self.starts.append(plant)
+        try:
+            await (asyncio.Event().wait() if plant.cost == math.inf else asyncio.sleep(0))
+            plant.due = False
+        finally:
+            self.running.remove(plant)
+
+
+@pytest.fixture
+async def crowd(monkeypatch):
+    monkeypatch.setattr(scheduler_module, "_SPARE_GLANCE", 0)
+    crowd = Crowd()
+    task = asyncio.create_task(crowd.scheduler.run(2))
+    yield crowd
+    task.cancel()
+
+
+@pytest.mark.parametrize("searches", [2, 3, 6])
+async def test_long_searches_keep_no_small_plant_waiting(crowd, searches):
+    small, large = Claimant(1), [Claimant(math.inf) for _ in range(searches)]
+    await crowd.after(1, small)
+    await crowd.after(10, *large)
+    for finished in range(2, 12):
+        small.due = True
+        await crowd.after(25, small)
+        assert small.finished == finished and len(crowd.running) <= 3
+    assert all(crowd.starts.count(plant) <= 1 for plant in large)
+    assert crowd.scheduler.delay(small) is crowd.scheduler.delay(large[0]) is None
+    if searches > 2:
+        assert "waited over 60 s" in crowd.scheduler.delay(large[2]) and crowd.scheduler.delay()
+
+
+async def test_removing_a_plant_frees_its_worker(crowd):
+    large = [Claimant(math.inf) for _ in range(4)]
+    await crowd.after(1, *large)
+    crowd.scheduler.keep_only([large[1], large[3]])
+    await crowd.after(1)
+    assert crowd.running == [large[1], large[3]]
+    assert not any(plant.reasons for plant in large)

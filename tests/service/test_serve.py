@@ -70,7 +70,7 @@ def test_the_embedded_broker_serves_though_the_http_port_is_taken(site):
     with socket.create_server(("127.0.0.1", site.http_port)):
         service = site.start().says("Connected").says("cannot listen")
     with Peer(port) as peer:
-        send(peer, columns, 0, 1500, rows=1500)  # beyond that broker's own limit of 20 kB
+        send(peer, columns, 0, 1500, rows=1500)
         status(peer, realized=1500)
         assert is_the_plant(peer.json("lpvstream/a/model/json"))
     assert service.stop(signal.SIGINT) == 0

@@ -1,4 +1,6 @@
 import contextlib
+import os
+import shutil
 import sqlite3
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 
 from lpvstream._errors import LpvstreamError
 from lpvstream_services.store import Checkpoint, Entry, Event, SampleLog, Store, Write
-from lpvstream_services.store.database import pack
+from lpvstream_services.store.database import pack, write_failure
 from lpvstream_services.store.history import History
 
 MARK = b"a recognisable part"
@@ -124,10 +126,97 @@ def test_a_damaged_store_is_set_aside_intact(tmp_path, caplog, damage):
     with Store(tmp_path, 5) as first:
         save(first, checkpoint(0, parts={"part": MARK}))
     damaged = damage(first.path.read_bytes())
+    marks = (tmp_path / "marks").read_bytes()
     for _ in range(2):  # the second must not replace the first
         first.path.write_bytes(damaged)
+        (tmp_path / "marks").write_bytes(marks)
         with Store(tmp_path, 5) as store:
             assert store.load("a") is None
-            assert store.identity == first.identity
+            assert store.identity == first.identity and "set aside" in store.loss
     assert [path.read_bytes() for path in tmp_path.glob("damaged-*/lpvstream.db")] == [damaged] * 2
     assert "set aside" in caplog.text
+
+
+def flip(path, table, column, where):
+    with contextlib.closing(sqlite3.connect(path)) as store, store:
+        (blob,) = store.execute(f"SELECT {column} FROM {table} WHERE {where}").fetchone()
+        store.execute(f"UPDATE {table} SET {column} = ? WHERE {where}", (blob[:-1] + bytes([blob[-1] ^ 1]),))
+
+
+def holdings(folder, store, plant):
+    saved, samples = store.load(plant), store.samples(plant, ("u", "y"), 1.0)
+    models = [int(event.payload) for event in History(folder).of(plant)]
+    return saved and (saved.state, len(samples.times)), models
+
+
+def fill(store):
+    for plant in "ab":
+        save(store, *(checkpoint(step, parts={"x": 1, "z": 2})._replace(plant=plant) for step in range(3)))
+    return ({"x": 1, "z": 2}, 30), [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("place", "state", "models"),
+    [
+        (("history", "payload", "number = 1"), ({"x": 1, "z": 2}, 30), [1, 2]),
+        (("samples", "block", "last_row = 20"), ({"x": 1, "z": 2}, 10), [0, 1, 2]),
+        (("parts", "value", "name = 'z'"), None, [0, 1, 2]),
+    ],
+)
+def test_a_flipped_bit_costs_only_what_it_hits(tmp_path, place, state, models):
+    with Store(tmp_path, 5) as store:
+        whole = fill(store)
+    flip(store.path, *place[:2], f"plant = 'a' AND {place[2]}")
+    with Store(tmp_path, 5) as store:
+        assert [holdings(tmp_path, store, plant) for plant in "ab"] == [(state, models), whole]
+        assert store.loss is None if state == whole[0] else "of a are lost" in store.loss
+    with Store(tmp_path, 5) as store:
+        assert store.loss is None
+
+
+def test_no_flipped_bit_stops_a_start_or_changes_a_value(tmp_path):
+    with Store(tmp_path, 5) as store:
+        whole = fill(store)
+    sound, rng = store.path.read_bytes(), np.random.default_rng(0)
+    for place in rng.choice(np.flatnonzero(np.frombuffer(sound, np.uint8)), 25):
+        store.path.write_bytes(sound[:place] + bytes([sound[place] ^ 1 << place % 8]) + sound[place + 1 :])
+        with Store(tmp_path, 5) as store:
+            for plant in "ab":
+                assert store.loss or store.load(plant).state == whole[0][0]
+                times, table = store.samples(plant, ("u", "y"), 1.0)
+                assert (table[:, 0] == 10 * times).all()
+
+
+@pytest.mark.parametrize("newest", ["entries", "checkpoints"])
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_damaged_wal_is_noticed(tmp_path, newest, damaged):
+    with Store(tmp_path / "live", 5) as store:
+        whole = fill(store)
+        writes = {"entries": [Entry(9, "t", b"x", 0.0, False, 0)], "checkpoints": [checkpoint(3)]}
+        store.commit(Write(**{newest: writes[newest]}))
+        folder = shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    wal = folder / "lpvstream.db-wal"
+    wal.write_bytes(wal.read_bytes()[:-1] + bytes([wal.read_bytes()[-1] ^ damaged]))
+    with Store(folder, 5) as store:
+        assert holdings(folder, store, "b") == whole
+        assert "though acknowledged" in store.loss if damaged else store.loss is None
+
+
+def test_the_files_are_their_owners_alone(tmp_path):
+    for _ in ("new", "as an earlier release left them"):
+        with Store(tmp_path, 5) as store:
+            fill(store)
+            assert {file.stat().st_mode & 0o777 for file in tmp_path.iterdir()} == {0o600}
+        for file in tmp_path.iterdir():
+            file.chmod(0o644)
+
+
+def test_a_read_only_store_is_called_that(tmp_path, monkeypatch):
+    with Store(tmp_path, 5) as store:
+        store._database.execute("PRAGMA query_only = ON")
+        with pytest.raises(sqlite3.Error) as raised:
+            fill(store)
+    assert "read-only" in write_failure(raised.value)
+    monkeypatch.setattr(os, "access", lambda path, _: path != store.path)  # as root may write anything
+    with pytest.raises(LpvstreamError, match=r"lpvstream\.db is read-only"):
+        Store(tmp_path, 5)

@@ -3,6 +3,7 @@
 Import the `mosquitto` fixture into a conftest.py, or use `with Mosquitto(folder) as broker`.
 """
 
+import asyncio
 import getpass
 import json
 import os
@@ -44,10 +45,25 @@ def wait_until(condition, what, seconds=300):
     return value
 
 
+async def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        await asyncio.sleep(0.01)
+
+
+class Named:
+    """A plant, as a link knows it."""
+
+    def __init__(self, name, *topics):
+        self.name, self.model_topic = name, f"lpvstream/{name}/model/json"
+        self.topics = (f"lpvstream/{name}/samples", f"lpvstream/{name}/command", *topics)
+
+
 class Mosquitto:
     """A broker that can be stopped and started again on one port. `settings` are lines of its file."""
 
-    def __init__(self, folder, settings=("allow_anonymous true",), persistent=False):
+    def __init__(self, folder, settings=("allow_anonymous true",), persistent=False, queue=1_000_000):
         self._binary = require_program("mosquitto")
         self._process = None
         self.port = free_port()
@@ -57,7 +73,7 @@ class Mosquitto:
         self._file = folder / f"mosquitto-{self.port}.conf"
         lines = [
             f"user {getpass.getuser()}",  # as root it would turn into a user who cannot read `folder`
-            "max_queued_messages 1000000",
+            f"max_queued_messages {queue}",
             "set_tcp_nodelay true",
             *(["persistence true", f"persistence_location {folder}/"] if persistent else []),
             f"listener {self.port} 127.0.0.1",

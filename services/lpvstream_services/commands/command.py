@@ -39,10 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import asyncio
-
     from lpvstream_services import config
     from lpvstream_services.commands._records import chosen_plant
+    from lpvstream_services.interrupts import run_loop
     from lpvstream_services.plant.messages import parse_command
 
     if arguments.version is not None and arguments.name != "pin":
@@ -50,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = config.load(arguments.config)
     command = {"command": arguments.name, "version": arguments.version, "id": secrets.token_hex(8)}
     parse_command(json.dumps(command).encode(), retained=False)  # the service answers none that is malformed
-    result = asyncio.run(_send(settings.broker, chosen_plant(settings, arguments), command))
+    result = run_loop(_send(settings.broker, chosen_plant(settings, arguments), command))
     if not result["done"]:
         raise LpvstreamError(result["result"])
     print(result["result"])

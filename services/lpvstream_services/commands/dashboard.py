@@ -20,10 +20,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import asyncio
-
     from lpvstream_services import config
     from lpvstream_services.dashboard.subscriber import serve_dashboard
+    from lpvstream_services.interrupts import run_loop
 
     if arguments.config:
         settings = config.load(arguments.config, need_plants=False)
@@ -31,4 +30,4 @@ def run(arguments: argparse.Namespace) -> None:
         tables = {"broker": {"url": arguments.broker}} if arguments.broker else {}
         settings = config.parse(tables, Path(), need_plants=False)
     listen = config.checked_listen("--listen", arguments.listen or settings.http_listen)
-    asyncio.run(serve_dashboard(settings.broker, listen))
+    run_loop(serve_dashboard(settings.broker, listen, settings.http_hosts))

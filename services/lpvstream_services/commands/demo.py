@@ -21,8 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.duration is not None and not 0 < arguments.duration < math.inf:
         raise LpvstreamError(f"--duration must be a positive number of seconds, not {arguments.duration:g}.")
 
-    import asyncio
-
     from lpvstream_services.demo.stage import run_demo
+    from lpvstream_services.interrupts import run_loop
 
-    asyncio.run(run_demo(arguments.duration))
+    run_loop(run_demo(arguments.duration))

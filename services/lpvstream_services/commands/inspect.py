@@ -49,10 +49,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import asyncio
-
     from lpvstream_services import config, console
     from lpvstream_services.commands._starter import starting_configuration
+    from lpvstream_services.interrupts import run_loop
     from lpvstream_services.mqtt import BrokerSettings
     from lpvstream_services.payloads.survey import Survey
     from lpvstream_services.plant.ingest.spec import is_topic_filter, unshared
@@ -67,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         broker = config.load(arguments.broker, need_plants=False).broker
     survey = Survey()
     with contextlib.suppress(KeyboardInterrupt):
-        asyncio.run(_listen(broker, topics, arguments.seconds, survey, arguments.rebirth))
+        run_loop(_listen(broker, topics, arguments.seconds, survey, arguments.rebirth))
     for topic, cause in list(survey.unreadable.items())[:_MOST_WARNINGS]:
         console.warn(f"cannot read {topic!r}: {cause}")
     remedy = (

@@ -25,21 +25,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import asyncio
-
     import numpy as np
 
     from lpvstream_services import console
     from lpvstream_services.commands._replayer import publish_record
+    from lpvstream_services.interrupts import run_loop
 
     config, spec, record = _records.read_for_plant(arguments)
     times = record.times
     if times is None:
         times = spec.sample_time * (time.time() // spec.sample_time + np.arange(len(record.table)))
     with console.progress_bar(f"Replaying to {spec.name}", len(times)) as advance:
-        gained = asyncio.run(
-            publish_record(config.broker, spec, times, record.table, arguments.speed, advance)
-        )
+        gained = run_loop(publish_record(config.broker, spec, times, record.table, arguments.speed, advance))
     console.stdout.print(
         f"Published {console.count(len(times), 'sample')} to {spec.topic('samples')} on {config.broker.url}.",
         soft_wrap=True,

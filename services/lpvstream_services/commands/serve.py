@@ -1,8 +1,8 @@
 """Follow plants over MQTT, and publish their models, status and drift.
 
 Runs until Ctrl-C or SIGTERM. Every sample is stored before it is acknowledged, so a restart goes on
-where the service stopped. SIGHUP reloads the plants from CONFIG. With no [broker] in CONFIG, an
-embedded one listens on 127.0.0.1:1883.
+where the service stopped. `lpvstream reload` or SIGHUP reads the plants from CONFIG again. With no
+[broker] in CONFIG, an embedded one listens on 127.0.0.1:1883.
 """
 
 import argparse
@@ -24,9 +24,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import asyncio
 
-    from lpvstream_services.interrupts import Hangups, stop_on_signals
+    from lpvstream_services.interrupts import on_signals, run_loop, stop_on_signals
 
-    hangups = Hangups()
+    hangup = asyncio.Event()
+    on_signals(hangup.set, "SIGHUP")  # at once, so that one during the start does not end the process
 
     from lpvstream_services import config as configuration
     from lpvstream_services.service import Reload, Shard, serve
@@ -42,8 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     shard = None if arguments.shard is None else Shard.parse(arguments.shard)
 
     async def until_signalled() -> None:
-        await serve(config, stop_on_signals(), shard=shard, reload=Reload(hangups.event(), load))
+        await serve(config, stop_on_signals(), shard=shard, reload=Reload(hangup, load))
 
     # Messages pass through many short-lived lists, none in a cycle.
     gc.set_threshold(20_000, 3, 30)
-    asyncio.run(until_signalled())
+    run_loop(until_signalled())

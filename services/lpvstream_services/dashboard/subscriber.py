@@ -15,14 +15,14 @@ _log = logging.getLogger(__name__)
 _RETRY_SECONDS = 1.0
 
 
-async def serve_dashboard(broker: mqtt.BrokerSettings, listen: str) -> None:
+async def serve_dashboard(broker: mqtt.BrokerSettings, listen: str, hosts: tuple[str, ...]) -> None:
     """Serve the pages until SIGINT or SIGTERM."""
     fleet, stop = Fleet(), stop_on_signals()
     subscriber = Subscriber(fleet, broker)
     following = asyncio.create_task(subscriber.run())
     following.add_done_callback(lambda _: stop.set())
     try:
-        await serve_http(fleet, listen, stop, subscriber.health)
+        await serve_http(fleet, listen, stop, subscriber.health, hosts)
     finally:
         following.cancel()
         with contextlib.suppress(asyncio.CancelledError):

@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from urllib.parse import quote, urlsplit
 
 import uvicorn
@@ -13,11 +14,13 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from lpvstream import LpvstreamError
 from lpvstream_services.dashboard import metrics, views
 from lpvstream_services.dashboard.assets import MODEL_SCRIPTS, STATIC, plotly_script, render
 from lpvstream_services.dashboard.fleet import Fleet
+from lpvstream_services.mqtt.settings import is_loopback
 
 _log = logging.getLogger(__name__)
 
@@ -34,13 +37,19 @@ _HEADERS = [
 ]
 
 
-async def serve_http(fleet: Fleet, listen: str, stop: asyncio.Event, health: Health) -> None:
+async def serve_http(
+    fleet: Fleet, listen: str, stop: asyncio.Event, health: Health, hosts: Collection[str] = ()
+) -> None:
     """Serve on `listen`, which is HOST:PORT, until `stop` is set.
 
     `health` returns what is wrong in plain words, or None. A taken port raises LpvstreamError at once.
+    `hosts` are the names under which a proxy may ask.
     """
+    application: ASGIApp = _application(fleet, health)
+    if hosts or is_loopback(urlsplit(f"//{listen}").hostname or ""):
+        application = _only_as(application, {"localhost", *map(str.lower, hosts)})
     config = uvicorn.Config(
-        _application(fleet, health),
+        application,
         headers=_HEADERS,
         lifespan="off",
         ws="none",
@@ -68,6 +77,26 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """Leave signals to the command, which has more to stop than this server."""
         yield
+
+
+def _only_as(application: ASGIApp, names: set[str]) -> ASGIApp:
+    """A web page can point its own name at this machine, and the browser then lets it read what answers."""
+
+    def is_ours(header: str) -> bool:
+        with contextlib.suppress(ValueError):
+            host = urlsplit(f"//{header}").hostname or "localhost"  # a browser never leaves it out
+            return host in names or bool(ipaddress.ip_address(host))
+        return False
+
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        refusal = PlainTextResponse(
+            "The dashboard is not served under this name. Add it to http.hosts.\n", 421
+        )
+        await (application if is_ours(Request(scope).headers.get("host", "")) else refusal)(
+            scope, receive, send
+        )
+
+    return guarded
 
 
 def _bind(listen: str) -> socket.socket:

@@ -40,20 +40,16 @@ _NEVER = 0xFFFFFFFF  # as a session's expiry
 _PROTOCOLS = {"3.1.1": aiomqtt.ProtocolVersion.V311, "5": aiomqtt.ProtocolVersion.V5}
 
 # Their public methods cannot work in batches, or stop reading. pyproject.toml pins the same.
-_TESTED = {"aiomqtt": ("2.5",), "paho-mqtt": ("2.1", "2.2")}
+_TESTED = {"aiomqtt": ("2.5",), "paho-mqtt": ("2.2",)}
 _PAHO_INTERNALS = (
     "_handle_connack",
-    "_handle_on_message",
     "_handle_pubackcomp",
-    "_loop_rc_handle",
     "_mid_generate",
     "_packet_queue",
-    "_packet_read",
     "_sock_close",
     "_sock_recv",
     "_sock_send",
 )
-_HEARD = ("_last_bytes_received", "_last_msg_in")  # when the broker was last heard, in paho 2.2 and 2.1
 
 
 @functools.cache
@@ -78,6 +74,7 @@ class Client(aiomqtt.Client):
     maximum_qos = 1
     farewell: str | None = None  # why the broker ended the connection
     _largest_packet = math.inf
+    _most_in_flight = _MOST_IN_FLIGHT
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -122,7 +119,8 @@ class Client(aiomqtt.Client):
         self.retain_available = bool(getattr(properties, "RetainAvailable", True))
         self.maximum_qos = min(getattr(properties, "MaximumQoS", 1), 1)
         self._largest_packet = getattr(properties, "MaximumPacketSize", math.inf)
-        client._max_inflight_messages = min(getattr(properties, "ReceiveMaximum", math.inf), _MOST_IN_FLIGHT)
+        self._most_in_flight = min(getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT), _MOST_IN_FLIGHT)
+        client._max_inflight_messages = self._most_in_flight  # its setter refuses once connected
         super()._on_connect(client, userdata, flags, reason, properties)
 
     def _on_disconnect(
@@ -134,10 +132,6 @@ class Client(aiomqtt.Client):
             self._connected.set_exception(aiomqtt.MqttError(CLOSED))
         elif not self._connected.cancelled():
             super()._on_disconnect(client, userdata, flags, reason, properties)
-
-    def _on_unsubscribe(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:
-        if mid in self._pending_unsubscribes:  # the embedded broker answers once for each topic
-            super()._on_unsubscribe(client, userdata, mid, *rest)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         # aiomqtt registers the descriptor a moment later, by when a refusal may have closed it.
@@ -175,9 +169,8 @@ class ManualClient(Client):
         has_properties = self._client.protocol == paho.MQTTv5
         self._inflow = Inflow(self._client._sock_recv, has_properties)
         self._outflow, self._write_is_due = Outflow(self._client._mid_generate, has_properties), False
-        self._heard = next(name for name in _HEARD if hasattr(self._client, name))
 
-        def convert(message: paho.MQTTMessage) -> None:
+        def convert(_client: Any, _userdata: Any, message: paho.MQTTMessage) -> None:
             mid = message.mid if message.qos else 0
             receive(Publication(message.topic, bytes(message.payload), mid, message.retain, message.dup))
 
@@ -185,7 +178,7 @@ class ManualClient(Client):
             self._confirm(int.from_bytes(self._client._in_packet["packet"][:2]))
             return paho.MQTT_ERR_SUCCESS
 
-        self._client._handle_on_message = convert  # type: ignore[method-assign]
+        self._client.on_message = convert
         self._client._handle_pubackcomp = confirm  # type: ignore[method-assign, assignment]
         self._client._sock_recv = self._inflow.read  # type: ignore[method-assign, assignment]
 
@@ -210,7 +203,7 @@ class ManualClient(Client):
 
     def _write(self) -> None:
         self._write_is_due = False
-        for packets in self._outflow.take(self._client._max_inflight_messages):
+        for packets in self._outflow.take(self._most_in_flight):
             self._hand_to_paho(packets)
 
     def _hand_to_paho(self, packets: bytes | bytearray) -> None:
@@ -227,7 +220,7 @@ class ManualClient(Client):
 
     @property
     def unconfirmed(self) -> int:
-        return len(self._outflow) or len(self._client._out_packet)  # QoS 0 leaves the former at once
+        return len(self._outflow) or int(self._client.want_write())  # QoS 0 leaves the former at once
 
     @property
     def congested(self) -> bool:
@@ -259,7 +252,7 @@ class ManualClient(Client):
             if not self._client._in_packet["command"]:  # or paho is in the middle of a packet
                 try:
                     if self._inflow.fill():
-                        setattr(self._client, self._heard, time.monotonic())
+                        self._client._last_bytes_received = time.monotonic()
                 except BlockingIOError:
                     return
                 if publication := self._inflow.publication():
@@ -268,10 +261,7 @@ class ManualClient(Client):
                 if (mid := self._inflow.confirmation()) is not None:
                     self._confirm(mid)
                     continue
-            result = self._client._packet_read()  # `loop_read` may take many, past a pause
-            if result > 0:
-                self._client._loop_rc_handle(result)
-            if result != paho.MQTT_ERR_SUCCESS:
+            if self._client.loop_read() != paho.MQTT_ERR_SUCCESS or self._client._in_packet["command"]:
                 return
         self._loop.call_soon(self._guarded, self._read)  # TLS may hold bytes that the selector cannot see
 

@@ -1,7 +1,7 @@
 """Reading publications in bulk. paho makes three system calls for each, and builds a large object."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 PUBACK = bytes([0x40, 2])  # the packet's type and remaining length; its number follows
 _PUBLISH = 3
@@ -14,6 +14,14 @@ class Publication(NamedTuple):
     mid: int  # 0 at QoS 0
     retain: bool = False
     dup: bool = False
+
+
+class Sender(Protocol):
+    """Where publications come from, and where they wait while it is not read."""
+
+    def acknowledge(self, mids: list[int]) -> None: ...
+
+    def set_reading(self, reading: bool) -> None: ...
 
 
 class Inflow:

@@ -73,10 +73,7 @@ class BrokerSettings:
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
+        return is_loopback(self.host)
 
     def password(self) -> str | None:
         if self.password_env:
@@ -139,6 +136,13 @@ class BrokerSettings:
                 "has neither TLS nor passwords, so its url must be mqtt://127.0.0.1:PORT, with no username. "
                 "To serve other machines, run a broker such as Mosquitto.",
             )
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def _protocol(table: ConfigTable, values: Any) -> str | None:

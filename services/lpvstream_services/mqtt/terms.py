@@ -11,7 +11,7 @@ from lpvstream_services.mqtt.client import Client, client_options, opened
 from lpvstream_services.mqtt.errors import BrokerError, TermsError
 from lpvstream_services.mqtt.settings import BrokerSettings
 
-_RETAINED_WAIT = 2.0  # seconds
+_ANSWER_WAIT = 2.0  # seconds
 _NO_RETAIN = "The broker has no retained messages, so a new subscriber sees no model until the next one."
 _NO_QOS = "The broker takes only QoS 0, so samples are lost while the service is away or behind."
 
@@ -53,9 +53,20 @@ async def read_retained(settings: BrokerSettings, identity: str, terms: Terms, t
     with contextlib.suppress(BrokerError, TimeoutError):
         async with opened(_visitor(settings, identity, terms.protocol), settings) as client:
             await client.subscribe(topic)
-            async with asyncio.timeout(_RETAINED_WAIT):
+            async with asyncio.timeout(_ANSWER_WAIT):
                 return bytes((await anext(client.messages)).payload)
     return None
+
+
+async def publish_apart(
+    settings: BrokerSettings, identity: str, terms: Terms, topic: str, payload: bytes
+) -> bool:
+    """Publish without touching the session of `identity`, and say whether the broker has confirmed it."""
+    with contextlib.suppress(BrokerError):
+        async with opened(_visitor(settings, identity, terms.protocol), settings) as client:
+            await client.publish(topic, payload, qos=1, timeout=_ANSWER_WAIT)
+            return True
+    return False
 
 
 def _visitor(

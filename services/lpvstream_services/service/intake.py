@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from lpvstream_services.mqtt.client import ManualClient
-from lpvstream_services.mqtt.inflow import Publication
+from lpvstream_services.mqtt.inflow import Publication, Sender
+from lpvstream_services.payloads.decoding import MAX_PAYLOAD_BYTES
 from lpvstream_services.store import Entry, Store
 
 MOST_BYTES = 64 * 2**20
@@ -17,8 +17,8 @@ _RECEIPTS = 4 * _BATCH  # enough for all that was committed but whose acknowledg
 
 
 class Delivery(NamedTuple):
-    entry: Entry | None  # None if the journal has it already
-    client: ManualClient  # an acknowledgement means nothing on a later connection
+    entry: Entry | None  # None if the journal has it already, or no plant wants it
+    client: Sender  # an acknowledgement means nothing on a later connection
     mid: int  # 0 at QoS 0
 
 
@@ -38,16 +38,17 @@ class Intake:
         self._last_number = self.recovered
         self._bytes = sum(map(size_of, self.backlog))
         self._on_arrival = on_arrival
-        self._paused: ManualClient | None = None
+        self._paused: Sender | None = None
 
     @property
     def full(self) -> bool:
         return self._bytes >= MOST_BYTES
 
-    def receive(self, client: ManualClient, message: Publication) -> None:
+    def receive(self, client: Sender, message: Publication) -> None:
         if self.closed:
             return  # not acknowledged, so it comes again at the next start
         topic, payload, mid, retain, dup = message
+        payload = payload[: MAX_PAYLOAD_BYTES + 1]  # enough for its plant to refuse it
         receipt = zlib.crc32(payload, zlib.crc32(topic.encode())) << 16 | mid
         entry = None
         if not (dup and self._has(receipt)):
@@ -58,7 +59,13 @@ class Intake:
         self._on_arrival()
         self.pause_if_full(client)
 
-    def pause_if_full(self, client: ManualClient) -> None:
+    def pass_over(self, client: Sender, message: Publication) -> None:
+        """Acknowledge a message that is for no plant, in its turn."""
+        if message.mid and not self.closed:
+            self.arrived.append(Delivery(None, client, message.mid))
+            self._on_arrival()
+
+    def pause_if_full(self, client: Sender) -> None:
         if self.full:
             client.set_reading(False)
             self._paused = client
@@ -70,7 +77,7 @@ class Intake:
 
     def acknowledge(self, count: int) -> None:
         """The oldest `count` deliveries are on disk: tell the broker, in their order of arrival."""
-        mids: dict[ManualClient, list[int]] = {}
+        mids: dict[Sender, list[int]] = {}
         for _ in range(count):
             entry, client, mid = self.arrived.popleft()
             if mid:
@@ -88,6 +95,12 @@ class Intake:
             self._paused.set_reading(True)
             self._paused = None
         return entry
+
+    def replace(self, index: int, payload: bytes) -> None:
+        """Give the entry at `index` of the backlog another payload."""
+        entry = self.backlog[index]
+        self._bytes += len(payload) - len(entry.payload)
+        self.backlog[index] = entry._replace(payload=payload)
 
     def oldest(self) -> Entry | None:
         """The first entry that the plants have not had yet."""

@@ -57,9 +57,8 @@ class Outlet:
 
     def report(self, status: dict[str, Any], trouble: str | None) -> None:
         """Publish `status` if it is news. `trouble` replaces its reason, and waits for no model."""
-        if oversize := self._link.sizes.troubles:
-            own = (text for topic, text in oversize.items() if topic.startswith(self._spec.topic("")))
-            status = status | {"notice": next(own, status["notice"])}
+        if notice := self._link.notice(self._spec.topic("")):
+            status = status | {"notice": notice}
         if trouble:
             status = status | {"reason": trouble}
         if status != self._status:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import json
 import logging
 import math
 import operator
@@ -11,6 +10,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from lpvstream_services.payloads.decoding import PayloadError, decode
 from lpvstream_services.plant import Message
 from lpvstream_services.plant.messages import RESULT
 from lpvstream_services.service.intake import size_of
@@ -79,6 +79,7 @@ class Plant:
         inbox, self._inbox, self._inbox_bytes = self._inbox, [], 0
         for topic, group in itertools.groupby(inbox, _TOPIC):
             entries = list(group)
+            self._writer.store.marks.reading = entries[0].number, entries[-1].number
             if len(entries) == 1 or topic == self.model_topic or not self._take_together(entries):
                 for entry in entries:
                     self._take(entry)
@@ -256,8 +257,8 @@ class Plant:
             self._outlet.report(self._status, reason)
 
     def _continue_versions(self, payload: bytes) -> None:
-        with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
-            version = json.loads(payload)["version"]
+        with contextlib.suppress(PayloadError, TypeError, KeyError):
+            version = decode(payload)["version"]
             if type(version) is int and version < 2**53:
                 self.pipeline.continue_from(version)
 

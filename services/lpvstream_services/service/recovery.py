@@ -21,6 +21,7 @@ def restore(plant: Plant, store: Store) -> None:
     saved = store.load(spec.name)
     plant.pipeline.stored_models = stored_models = functools.partial(history.snapshot, store.path, spec.name)
     if saved is None:
+        _continue_history(plant, store)
         return
 
     def stored_samples(channels: tuple[str, ...], sample_time: float, assumed: dict[str, float]) -> Aligned:
@@ -40,6 +41,7 @@ def restore(plant: Plant, store: Store) -> None:
         )
         plant.pipeline = type(plant.pipeline)(spec)
         plant.pipeline.stored_models = stored_models
+        _continue_history(plant, store)
         return
     if samples is not None:
         plant.ledger.replace_samples(samples)
@@ -50,6 +52,12 @@ def restore(plant: Plant, store: Store) -> None:
     for event in store.events(spec.name, "drift", 1):
         report = json.loads(event.payload)
         plant.ledger.drift = (report.get("state"), report.get("cause"))
+
+
+def _continue_history(plant: Plant, store: Store) -> None:
+    """A plant that has lost its state must use no version twice."""
+    for event in store.events(plant.name, "model", 1):
+        plant.pipeline.continue_from(json.loads(event.payload)["version"])
 
 
 def past_events(plant: Plant, store: Store, fleet_size: int) -> list[Event]:

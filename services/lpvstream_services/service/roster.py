@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import logging
 
 from paho.mqtt.matcher import MQTTMatcher
 
@@ -9,30 +10,47 @@ from lpvstream import LpvstreamError
 from lpvstream_services.dashboard import Fleet
 from lpvstream_services.plant import PlantSpec
 from lpvstream_services.service import recovery
+from lpvstream_services.service.ledger import Ledger
 from lpvstream_services.service.link import Link
 from lpvstream_services.service.outlet import Outlet
 from lpvstream_services.service.plant import Plant
 from lpvstream_services.service.writer import Writer
+
+_log = logging.getLogger(__name__)
 
 _GLANCE = 0.005  # seconds
 _TOPICS_KEPT = 50_000
 
 
 class Roster:
-    """`plants` stays the same list, so whoever holds it sees each change."""
+    """`plants` stays the same list, so whoever holds it sees each change.
+
+    A plant whose `baseline` or `model` cannot be used at the start runs without it, and `troubles` says so.
+    """
 
     def __init__(self, writer: Writer, link: Link, fleet: Fleet) -> None:
         self.plants: list[Plant] = []
+        self.troubles: dict[str, str] = {}
         self.feeding = asyncio.Lock()  # no message is handed out while plants change hands
         self._writer, self._link, self._fleet = writer, link, fleet
         self._replace([], [])
 
     def create(self, specs: list[PlantSpec]) -> None:
         """Enough to subscribe and to journal. `start` must follow."""
-        self._replace([], self._new_plants(specs))
+        self._replace([], self._new_plants(specs, starting=True))
 
     async def start(self) -> None:
-        await self._restore(self.plants)
+        for plant in self.plants:
+            try:
+                await self._restore([plant])
+            except LpvstreamError as error:
+                self._do_without_files(plant.name, error)
+                spec = plant.pipeline.spec
+                plant.pipeline, plant.ledger = (
+                    type(plant.pipeline)(spec),
+                    Ledger(spec),
+                )  # with no trace of them
+                await self._restore([plant])
         await self._show(self.plants, len(self.plants))
 
     async def change_to(self, specs: list[PlantSpec]) -> dict[str, list[str]]:
@@ -57,20 +75,30 @@ class Roster:
                 raise
             for plant in leaving:
                 self._fleet.plants.pop(plant.name, None)
+                self.troubles.pop(plant.name, None)
             await self._show(coming, len(specs))
             self._replace(leaving, coming)
         self._link.resubscribe()
         changes = {"added": new - present, "changed": new & present, "removed": present - wanted}
         return {kind: sorted(names) for kind, names in changes.items() if names}
 
-    def _new_plants(self, specs: list[PlantSpec]) -> list[Plant]:
+    def _new_plants(self, specs: list[PlantSpec], starting: bool = False) -> list[Plant]:
         """A plant for each spec that none has yet, with the same files behind it."""
         from lpvstream_services.plant import Pipeline
         from lpvstream_services.prior_files import read_prior
 
         present, plants = {p.name: (p.pipeline.spec, p.fingerprint) for p in self.plants}, []
         for spec in specs:
-            prior = read_prior(spec)
+            try:
+                prior = read_prior(spec)
+            except LpvstreamError as error:
+                if spec.name in present and present[spec.name][0] == spec:
+                    _log.warning("%s The plant goes on as it was.", error)
+                    continue
+                if not starting:
+                    raise
+                self._do_without_files(spec.name, error)
+                prior = None
             if present.get(spec.name) == (spec, prior and prior.fingerprint):
                 continue
             try:
@@ -80,6 +108,10 @@ class Roster:
             except LpvstreamError as error:
                 raise LpvstreamError(f"[plants.{spec.name}]: {error}") from None
         return plants
+
+    def _do_without_files(self, name: str, error: LpvstreamError) -> None:
+        self.troubles[name] = f"{error} The plant runs without its files until they are mended and reloaded."
+        _log.error("%s", self.troubles[name])
 
     async def _restore(self, plants: list[Plant]) -> None:
         for plant in plants:

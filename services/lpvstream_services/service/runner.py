@@ -9,14 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from lpvstream import LpvstreamError
+from lpvstream_services import reloading
 from lpvstream_services.config import Config
 from lpvstream_services.dashboard import Fleet, serve_http
-from lpvstream_services.mqtt import embedded_broker
+from lpvstream_services.mqtt import BrokerSettings
 from lpvstream_services.mqtt.client import client_options
 from lpvstream_services.plant import PlantSpec
 from lpvstream_services.service import jobs
 from lpvstream_services.service.cluster import Cluster
 from lpvstream_services.service.link import Link
+from lpvstream_services.service.plant import Plant
+from lpvstream_services.service.quarantine import set_aside_killers
+from lpvstream_services.service.remote_link import RemoteLink
 from lpvstream_services.service.roster import Roster
 from lpvstream_services.service.rounds import TICK, Rounds
 from lpvstream_services.service.scheduler import RealizationError, Scheduler
@@ -33,18 +37,20 @@ _SETTLING = 1.0  # after connecting, for the broker to deliver what it had queue
 _LATE = 0.25  # for a message that is still waiting for its plant
 _PATIENCE = 3.0  # for each step of a stop
 _HTTP_RETRY = 5.0
+_RELOAD_GLANCE = 0.2
 
 _HANDOVER = 5  # turns of the event loop from one realization to the next, for which a worker stands idle
 _DASK_TASKS = 16  # at a time, unless `workers` says otherwise
 # What a reload cannot change: the fields of Config, and their names in the file.
 _AT_START = {key: key for key in ("state_dir", "retention", "workers", "dask")} | {
     "broker": "[broker]",
-    "http_listen": "[http]",
+    "http_listen": "http.listen",
+    "http_hosts": "http.hosts",
 }
 
 
 class Reload(NamedTuple):
-    """Whenever `asked` is set, `load` gives the configuration to go on with."""
+    """Whenever `asked` is set or `lpvstream reload` asks, `load` gives the configuration to go on with."""
 
     asked: asyncio.Event
     load: Callable[[], Config]
@@ -66,9 +72,6 @@ async def serve(
     folder = config.state_dir / f"shard-{shard.number}" if shard else config.state_dir
     with contextlib.ExitStack() as stack:
         store = stack.enter_context(Store(folder, config.retention))
-        if broker.embedded:
-            stack.enter_context(embedded_broker(broker.port))
-            _log.info("The embedded broker listens on %s.", broker.url)
         stack.enter_context(jobs.one_blas_thread())
         identity = (broker.client_id or store.identity) + (f"-{shard.number}" if shard else "")
         _log.info("Following %d of %d plants, with the store in %s.", len(specs), len(config.plants), folder)
@@ -77,6 +80,14 @@ async def serve(
 
 def _share(config: Config, shard: Shard | None) -> list[PlantSpec]:
     return [spec for name, spec in config.plants.items() if shard is None or shard.owns(name)]
+
+
+def _link(broker: BrokerSettings, identity: str, writer: Writer) -> Link:
+    if not broker.embedded:
+        return RemoteLink(broker, identity, writer)
+    from lpvstream_services.service.embedded_link import EmbeddedLink  # amqtt is slow to import
+
+    return EmbeddedLink(broker, identity, writer.intake)
 
 
 class _Service:
@@ -93,7 +104,7 @@ class _Service:
         self._rounds = Rounds()
         self._writer = Writer(store)
         self._intake = self._writer.intake
-        self._link = Link(config.broker, identity, self._writer)
+        self._link = _link(config.broker, identity, self._writer)
         self._roster = Roster(self._writer, self._link, self._fleet)
         self._plants = self._roster.plants
         self._ready = False
@@ -131,8 +142,13 @@ class _Service:
             await self._workers.run(jobs.compile_kernels)
         except RealizationError as error:
             _log.warning("The kernels could not be prepared, and will compile on first use: %s", error)
+        else:
+            await set_aside_killers(self._intake, self._writer.store, self._readers, self._workers)
         if self._cluster:
             self._workers.close()
+
+    def _readers(self, topic: str) -> list[PlantSpec]:
+        return [plant.pipeline.spec for plant in self._roster.matching(topic)]
 
     async def _follow(self, compiled: asyncio.Task[None]) -> None:
         await compiled
@@ -158,23 +174,30 @@ class _Service:
                 await self._feed_slice()
 
     async def _reload_when_asked(self, reload: Reload) -> None:
-        while await reload.asked.wait():
-            reload.asked.clear()
-            try:
-                config = await asyncio.to_thread(reload.load)
-                changes = await self._roster.change_to(_share(config, self._shard))
-            except Exception as error:
-                expected = isinstance(error, LpvstreamError)
-                _log.error("The reload changed nothing: %s", error, exc_info=not expected)
-                continue
-            done = "; ".join(f"{kind} {', '.join(names)}" for kind, names in changes.items())
-            _log.info("Reloaded: %s.", done or "no plant has changed")
-            if kept := [
-                key
-                for field, key in _AT_START.items()
-                if getattr(config, field) != getattr(self._config, field)
-            ]:
-                _log.warning("The change to %s takes effect at the next start.", " and ".join(kept))
+        folder = self._writer.store.path.parent
+        while True:
+            await asyncio.sleep(_RELOAD_GLANCE)
+            if (by_command := reloading.take_request(folder)) or reload.asked.is_set():
+                reload.asked.clear()
+                try:
+                    done, text = True, await self._change_to(await asyncio.to_thread(reload.load))
+                    _log.info("%s", text)
+                except Exception as error:
+                    done, text = False, f"The reload changed nothing: {error}"
+                    _log.error("%s", text, exc_info=not isinstance(error, LpvstreamError))
+                if by_command:
+                    reloading.answer(folder, done, text)
+
+    async def _change_to(self, config: Config) -> str:
+        changes = await self._roster.change_to(_share(config, self._shard))
+        self._scheduler.keep_only(self._plants)
+        self._writer.store.loss = None  # someone is at the controls
+        done = "; ".join(f"{kind} {', '.join(names)}" for kind, names in changes.items())
+        kept = [
+            key for field, key in _AT_START.items() if getattr(config, field) != getattr(self._config, field)
+        ]
+        later = f" The change to {' and '.join(kept)} takes effect at the next start." if kept else ""
+        return f"Reloaded: {done or 'no plant has changed'}.{later}"
 
     def _save_all(self) -> None:
         for plant in self._plants:
@@ -213,7 +236,7 @@ class _Service:
                             time.monotonic() + _SLICE,
                         )
                     with self._rounds.working():
-                        plant.tend(now, problem)
+                        plant.tend(now, problem or self._trouble_of(plant))
                     self._scheduler.consider(plant)
                 await asyncio.sleep(max(next_tick - time.monotonic(), 0))
 
@@ -231,15 +254,27 @@ class _Service:
     def _problem(self) -> str | None:
         return self._writer.problem or (self._cluster.problem if self._cluster else None)
 
+    def _trouble_of(self, plant: Plant) -> str | None:
+        return self._scheduler.delay(plant) or self._roster.troubles.get(plant.name)
+
     def _health(self) -> str | None:
-        return self._writer.problem or self._link.problem or self._problem()
+        return (
+            self._writer.problem
+            or self._writer.store.loss
+            or self._link.problem
+            or self._problem()
+            or self._scheduler.delay()
+            or next(iter(self._roster.troubles.values()), None)
+        )
 
     async def _serve_http(self, stop: asyncio.Event) -> None:
         """A taken port must not cost samples, so carry on without it and keep trying."""
         complained = False
         while not stop.is_set():
             try:
-                await serve_http(self._fleet, self._config.http_listen, stop, self._health)
+                await serve_http(
+                    self._fleet, self._config.http_listen, stop, self._health, self._config.http_hosts
+                )
             except LpvstreamError as error:
                 if not complained:
                     _log.error("%s The service runs without it until the address is free.", error)
@@ -256,7 +291,7 @@ class _Service:
         await self._until(lambda: self._writer.idle or bool(self._writer.problem))
         if self._ready:
             for plant in self._plants:
-                plant.tend(None, self._problem())
+                plant.tend(None, self._problem() or self._trouble_of(plant))
         self._link.say_goodbye()
         await self._until(lambda: not (self._link.client and self._link.client.unconfirmed))
 

@@ -5,12 +5,13 @@ import logging
 import math
 import re
 from collections.abc import Awaitable, Collection
-from typing import Any, Protocol
+from typing import Any
 
 import aiomqtt
 
 from lpvstream_services.mqtt.client import ManualClient
 from lpvstream_services.plant.spec import TOPIC_ROOT
+from lpvstream_services.service.link import Subscriber
 from lpvstream_services.service.writer import Writer
 
 _log = logging.getLogger(__name__)
@@ -23,22 +24,13 @@ _OWN_TOPIC = re.compile(rf"^{TOPIC_ROOT}/[^/]+/(samples|command)$")
 _CLOSURES_BELIEVED = 2
 
 
-class Subscriber(Protocol):
-    """What the link needs to know of a plant."""
-
-    name: str
-    topics: tuple[str, ...]
-    model_topic: str
-
-
 class Subscriptions:
     """Each plant has filters of its own, until the broker will not take that many. Then they share two."""
 
-    def __init__(self, writer: Writer, read_versions: bool) -> None:
-        self._writer = writer
+    def __init__(self, writer: Writer, probe_topic: str) -> None:
+        self._writer, self._probe_topic = writer, probe_topic
         self.filters: list[str] = writer.store.setting("subscriptions", [])
         self._shared = f"{TOPIC_ROOT}/+/command" in self.filters
-        self._read_versions = read_versions
         self._versions_read: set[str] = set()
         self._closures = 0  # in a row, while subscribing
         self._client: ManualClient | None = None
@@ -68,7 +60,8 @@ class Subscriptions:
         if many and not self._shared and None in self._granted.values():
             self._shared = True
             await self._replace(client, own, models, qos)
-        self._closures, granted = 0, self._granted
+        self._closures = 0
+        granted = {topic: level for topic, level in self._granted.items() if topic != self._probe_topic}
         if refused := [topic for topic, level in granted.items() if level is None]:
             return f"the broker refuses QoS {qos} on {', '.join(refused[:5])}. {self._advice()}"
         if lowered := [topic for topic, level in granted.items() if level != qos]:
@@ -80,17 +73,15 @@ class Subscriptions:
 
     async def _replace(self, client: ManualClient, own: set[str], models: set[str], qos: int) -> None:
         wanted = sorted({_OWN_TOPIC.sub(rf"{TOPIC_ROOT}/+/\1", t) for t in own} if self._shared else own)
+        if len(wanted) != _USUAL_MOST and self._closures <= _CLOSURES_BELIEVED:  # it must cost no plant's
+            wanted.append(self._probe_topic)
         # Not remembered as gone before the broker confirms it, or a session would keep them for ever.
         stale = sorted(set(self.filters) - set(wanted))
         self._remember([*stale, *wanted])
         if self._shared and any("+" not in topic for topic in stale if _OWN_TOPIC.match(topic)):
             _log.info("The broker takes no %d subscriptions, so the plants share theirs.", len(own))
         # The retained models tell the versions to go on from, should the store not know them.
-        unread = (
-            sorted(models - self._versions_read)
-            if self._read_versions and self._closures <= _CLOSURES_BELIEVED
-            else []
-        )
+        unread = sorted(models - self._versions_read) if self._closures <= _CLOSURES_BELIEVED else []
         calls: list[Awaitable[Any]] = [client.unsubscribe(part, timeout=math.inf) for part in _packets(stale)]
         for part in _packets(unread):
             calls += [_subscribe(client, part, 0), client.unsubscribe(part, timeout=math.inf)]

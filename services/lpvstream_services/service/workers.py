@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import multiprocessing
 import os
+import sys
 import threading
 import traceback
 from collections.abc import Callable
@@ -18,7 +19,9 @@ from multiprocessing.connection import Connection
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
-from lpvstream_services.interrupts import children_ignore_interrupts
+import psutil
+
+from lpvstream_services.interrupts import children_ignore_interrupts, ignore_interrupts
 from lpvstream_services.service.scheduler import RealizationError
 
 LONGEST_JOB = 3600.0  # seconds
@@ -75,8 +78,9 @@ class _Worker:
         context = multiprocessing.get_context("spawn")  # a fork would copy sockets, locks and SQLite
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_work, args=(theirs,), name="lpvstream-worker", daemon=True)
-        with children_ignore_interrupts():
-            resource_tracker.ensure_running()  # on its first start it unblocks SIGINT
+        if sys.platform != "win32":
+            with children_ignore_interrupts():
+                resource_tracker.ensure_running()  # on its first start it unblocks SIGINT
         with theirs, children_ignore_interrupts():
             self._process.start()
         self._thread = ThreadPoolExecutor(1, "worker")
@@ -97,7 +101,11 @@ class _Worker:
 
 def _work(pipe: Connection) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    os.nice(_NICENESS)
+    ignore_interrupts()
+    if sys.platform == "win32":
+        psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
+    else:
+        os.nice(_NICENESS)
     with contextlib.suppress(EOFError, OSError):
         while True:
             function, arguments = pipe.recv()

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from lpvstream import LpvstreamError
 from lpvstream_services.service.intake import Intake
 from lpvstream_services.store import Checkpoint, Store, Write
-from lpvstream_services.store.database import is_damage
+from lpvstream_services.store.database import is_damage, write_failure
 
 _log = logging.getLogger(__name__)
 
@@ -108,11 +108,11 @@ class Writer:
             except sqlite3.Error as error:
                 if is_damage(error):
                     raise LpvstreamError(
-                        f"the store {self.store.path} is damaged ({error}). The next start sets it aside."
+                        f"the store {self.store.path} is damaged ({error}). The next start salvages it."
                     ) from None
                 if not self.problem:
                     self.problem = (
-                        f"The store cannot be written ({error}): the disk is full or failing. "
+                        f"The store cannot be written ({error}): {write_failure(error)}. "
                         "Messages are not acknowledged, and wait in the broker until it can."
                     )
                     _log.error("%s: %s", self.store.path, self.problem)

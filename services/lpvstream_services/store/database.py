@@ -1,9 +1,10 @@
-"""The SQLite file: its format, its lock, and what happens when it is damaged."""
+"""The SQLite file: its format, its lock and its checksums."""
 
-import itertools
+import contextlib
 import sqlite3
-import time
+import stat
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from lpvstream import LpvstreamError
 FILE_NAME = "lpvstream.db"
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"LPVs")
+# On macOS a plain fsync leaves the data in the drive's cache.
+_DURABLE = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; "
 _SCHEMA = f"""
     BEGIN;
     PRAGMA application_id = {_APPLICATION_ID};
@@ -56,11 +59,23 @@ def is_damage(error: Exception) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     # SQLITE_ERROR from our fixed statements means that a table or a column is gone.
     damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-    return isinstance(error, DamagedStoreError | UnicodeDecodeError) or code in damage
+    undecodable = isinstance(error, UnicodeDecodeError) or "Could not decode" in str(error)
+    return isinstance(error, DamagedStoreError) or undecodable or code in damage
+
+
+def write_failure(error: sqlite3.Error) -> str:
+    """Why the disk does not take a commit, in plain words."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM, sqlite3.SQLITE_CANTOPEN):
+        return "state_dir or a file in it is read-only for this user"
+    if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+        return "another program holds a lock on it"
+    return "the disk is full or failing"
 
 
 def lock(folder: Path) -> sqlite3.Connection:
     """Hold `folder` until the connection closes. The system frees the lock if the process dies."""
+    make_private(folder / "lock", create=True)
     connection = sqlite3.connect(folder / "lock", timeout=1, isolation_level=None, check_same_thread=False)
     try:
         connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
@@ -75,9 +90,25 @@ def lock(folder: Path) -> sqlite3.Connection:
     return connection
 
 
+def is_in_use(folder: Path) -> bool:
+    """Whether a service holds `folder`."""
+    try:
+        if (folder / "lock").exists():
+            lock(folder).close()
+    except LpvstreamError:
+        return True
+    except sqlite3.Error as error:
+        raise LpvstreamError(f"cannot use {folder}: {error}. Run this as the service's user.") from None
+    return False
+
+
+def read_only_uri(path: Path) -> str:
+    return f"{path.absolute().as_uri()}?mode=ro"
+
+
 def open_for_reading(path: Path) -> sqlite3.Connection:
     """A connection that changes nothing, and may be used while a service runs."""
-    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, check_same_thread=False)
+    connection = sqlite3.connect(read_only_uri(path), uri=True, check_same_thread=False)
     try:
         _check_format(connection, path)
     except BaseException:
@@ -88,12 +119,13 @@ def open_for_reading(path: Path) -> sqlite3.Connection:
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
     if not path.exists():
-        _create(path)
+        with drafted(path):
+            pass
     connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     try:
         # Debian's SQLite would write every freed page once more, with zeros.
         connection.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216; "
+            f"{_DURABLE} PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16777216; "
             "PRAGMA secure_delete = OFF"
         )
     except BaseException:
@@ -102,51 +134,43 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def check(path: Path) -> None:
-    """Read all of the file, and raise if any of it is damaged."""
-    connection = open_for_reading(path)
-    try:
-        (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise DamagedStoreError(" ".join(verdict.split()))
-        connection.execute("SELECT count(position) FROM plants")
-        blobs = connection.execute(
-            "SELECT value FROM settings UNION ALL SELECT entries FROM journal UNION ALL "
-            "SELECT value FROM parts UNION ALL SELECT block FROM samples UNION ALL "
-            "SELECT payload FROM history"
-        )
-        for (blob,) in blobs:
-            verified(blob)
-    finally:
-        connection.close()
+def progress(connection: sqlite3.Connection) -> tuple[int, int]:
+    """The highest entry number that the store has seen, and its count of transactions."""
+    row = connection.execute("SELECT value FROM settings WHERE name = 'progress'").fetchone()
+    entry, transactions = unpack(row[0]) if row else (0, 0)
+    (newest,) = connection.execute(
+        "SELECT max(n) FROM (SELECT last_number AS n FROM journal UNION ALL SELECT position FROM plants)"
+    ).fetchone()
+    return max(entry, newest or 0), transactions
 
 
-def set_aside(path: Path) -> Path:
-    """Move the file and SQLite's companions into a new folder beside it, and return that folder."""
-    stamp = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
-    folders = (path.with_name(f"damaged-{stamp}-{n}") for n in itertools.count(1))
-    folder = next(folder for folder in folders if not folder.exists())
-    folder.mkdir()
-    for file in _files(path):
-        if file.exists():
-            file.rename(folder / file.name)
-    return folder
-
-
-def _files(path: Path) -> list[Path]:
+def files(path: Path) -> list[Path]:
+    """SQLite's companions, and then the file itself."""
     return [path.with_name(path.name + ending) for ending in ("-wal", "-shm", "-journal", "")]
 
 
-def _create(path: Path) -> None:
-    """Appear whole or not at all, so that an empty or half-written store always means damage."""
+def make_private(file: Path, create: bool = False) -> None:
+    """For its owner alone, unless someone has chosen to share it with a group and no further."""
+    if not file.exists():
+        if create:
+            file.touch(0o600)
+    elif file.stat().st_mode & stat.S_IROTH:
+        with contextlib.suppress(OSError):  # another user's, or on a volume without modes
+            file.chmod(0o600)
+
+
+@contextlib.contextmanager
+def drafted(path: Path) -> Iterator[sqlite3.Connection]:
+    """A new store that appears whole or not at all, so that an empty or half-written one means damage."""
     draft = path.with_suffix(".new")
-    for leftover in (*_files(draft), *_files(path)):
+    for leftover in (*files(draft), *files(path)):
         leftover.unlink(missing_ok=True)
-    connection = sqlite3.connect(draft, isolation_level=None)
-    try:
-        connection.executescript(_SCHEMA + "PRAGMA journal_mode = WAL")
-    finally:
-        connection.close()
+    make_private(draft, create=True)  # its companions take its mode
+    with contextlib.closing(sqlite3.connect(draft)) as connection:
+        connection.executescript(_DURABLE + _SCHEMA)
+        with connection:
+            yield connection
+        connection.execute("PRAGMA journal_mode = WAL").fetchall()
     draft.rename(path)
 
 

@@ -1,7 +1,7 @@
 """The running service's access to its store. One thread at a time may use it."""
 
 import contextlib
-import logging
+import errno
 import os
 import secrets
 import sqlite3
@@ -12,28 +12,33 @@ from typing import Any, Self
 import numpy as np
 
 from lpvstream import LpvstreamError
-from lpvstream_services.store import database, history
+from lpvstream_services.store import database, history, salvage
 from lpvstream_services.store.database import pack, unpack
+from lpvstream_services.store.marks import Marks
 from lpvstream_services.store.records import Checkpoint, Entry, Event, SampleLog, Saved, Write
-
-_log = logging.getLogger(__name__)
 
 _FLOAT = np.dtype("<f8")
 
 
 class Store:
-    """Locks `folder` and opens the store in it. `retention` bounds each plant's history."""
+    """Locks `folder` and opens the store in it. `retention` bounds each plant's history.
+
+    `loss` says what damage has cost since the last run, if it cost more than history.
+    """
 
     def __init__(self, folder: Path, retention: int) -> None:
         self.path = folder / database.FILE_NAME
         self._retention = retention
         with contextlib.ExitStack() as opened:
             try:
-                folder.mkdir(parents=True, exist_ok=True)
+                folder.mkdir(0o700, parents=True, exist_ok=True)
+                _check_access(folder, self.path)
                 opened.callback(database.lock(folder).close)
-                self._set_aside_if_damaged()
+                self.marks = opened.enter_context(contextlib.closing(Marks(folder / "marks")))
+                self.loss = salvage.mend(self.path, self.marks.committed)
                 self._database = database.open_for_writing(self.path)
                 opened.callback(self._database.close)
+                self.marks.committed = database.progress(self._database)
                 self.identity = _identity(folder / "client-id")
             except (OSError, sqlite3.Error) as error:
                 raise LpvstreamError(
@@ -57,11 +62,8 @@ class Store:
             yield from map(Entry._make, unpack(blob))
 
     def last_number(self) -> int:
-        """The highest entry number that the journal holds or a checkpoint mentions."""
-        (number,) = self._database.execute(
-            "SELECT max(n) FROM (SELECT last_number AS n FROM journal UNION ALL SELECT position FROM plants)"
-        ).fetchone()
-        return number or 0
+        """The highest entry number that the store has seen."""
+        return self.marks.committed[0]
 
     def load(self, plant: str) -> Saved | None:
         query = self._database.execute
@@ -108,16 +110,23 @@ class Store:
 
     def commit(self, write: Write) -> None:
         """Return once all of `write` is on disk. After an sqlite3.Error none is, and it may be repeated."""
-        if not (write.checkpoints or write.settings or write.needless_up_to):
+        entry, transactions = self.marks.committed
+        entry = write.entries[-1].number if write.entries else entry
+        if write.checkpoints or write.settings or write.needless_up_to:
+            transactions += 1
+            self._commit_together(write, write.settings | {"progress": (entry, transactions)})
+        else:
             self._append(write.entries)  # one statement is its own transaction, and takes the GIL least
-            return
+        self.marks.committed = entry, transactions
+
+    def _commit_together(self, write: Write, settings: dict[str, Any]) -> None:
         with self._transaction():
             self._append(write.entries)
             for checkpoint in write.checkpoints:
                 self._save(checkpoint)
             self._database.executemany(
                 "REPLACE INTO settings VALUES (?, ?)",
-                [(name, pack(value)) for name, value in write.settings.items()],
+                [(name, pack(value)) for name, value in settings.items()],
             )
             self._database.execute("DELETE FROM journal WHERE last_number <= ?", (write.needless_up_to,))
 
@@ -162,25 +171,20 @@ class Store:
             self._database.execute("BEGIN IMMEDIATE")
             yield
 
-    def _set_aside_if_damaged(self) -> None:
-        if not self.path.exists():
-            return
-        try:
-            database.check(self.path)
-        except (sqlite3.Error, ValueError) as error:
-            if not database.is_damage(error):
-                raise
-            _log.error(
-                "The store %s is damaged (%s). It was set aside in %s, and its plants start afresh.",
-                self.path,
-                error,
-                database.set_aside(self.path),
-            )
+
+def _check_access(folder: Path, store: Path) -> None:
+    """SQLite opens a read-only file without complaint, and fails only at the first commit."""
+    for path in (folder, *database.files(store)):
+        if path.exists() and not os.access(path, os.W_OK):
+            raise PermissionError(errno.EACCES, f"{'it' if path == folder else path.name} is read-only")
+    for file in database.files(store):
+        database.make_private(file)
 
 
 def _identity(file: Path) -> str:
     """The default client id. It has its own file, so that the broker's queue outlives a damaged store."""
-    identity = file.read_text("ascii", "replace").strip() if file.exists() else ""
+    database.make_private(file, create=True)
+    identity = file.read_text("ascii", "replace").strip()
     if not (identity.isascii() and identity.replace("-", "").isalnum()):
         identity = f"lpvstream-{secrets.token_hex(4)}"
         with file.open("w") as stream:

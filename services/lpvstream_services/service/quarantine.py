@@ -1,0 +1,52 @@
+"""A message that was being read when the service died is tried in a worker before it is replayed.
+
+Most deaths have another cause, so the suspicion alone must cost no message.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+
+from lpvstream_services.payloads.decoding import SET_ASIDE
+from lpvstream_services.plant import PlantSpec
+from lpvstream_services.service.intake import Intake
+from lpvstream_services.service.scheduler import RealizationError
+from lpvstream_services.service.workers import Workers
+from lpvstream_services.store import Entry, Store
+from lpvstream_services.store.database import make_private
+
+_log = logging.getLogger(__name__)
+
+_LONGEST_READING = 120.0  # seconds, beyond which the service was killed for hanging
+
+
+async def set_aside_killers(
+    intake: Intake, store: Store, readers: Callable[[str], list[PlantSpec]], workers: Workers
+) -> None:
+    """Replace each payload that ends a worker too by one that its plants count as rejected."""
+    first, last = store.marks.reading
+    recent = [(index, entry) for index, entry in enumerate(intake.backlog) if first <= entry.number <= last]
+    for index, entry in recent:
+        if entry.topic != recent[0][1].topic:
+            continue
+        try:
+            async with asyncio.timeout(_LONGEST_READING):
+                await workers.run(_read, readers(entry.topic), entry)
+        except (RealizationError, TimeoutError):
+            file = store.path.with_name(f"payload-{entry.number}.bin")
+            with contextlib.suppress(OSError):
+                make_private(file, create=True)
+                file.write_bytes(entry.payload)
+            _log.error(
+                "A payload on %r ends the process that reads it. It is set aside as %s.", entry.topic, file
+            )
+            intake.replace(index, SET_ASIDE)
+
+
+def _read(specs: list[PlantSpec], entry: Entry) -> None:
+    from lpvstream_services.plant import Pipeline
+
+    for spec in specs:
+        with contextlib.suppress(Exception):  # which the service survives too
+            Pipeline(spec).receive(entry.topic, entry.payload, entry.arrival, entry.retained)
