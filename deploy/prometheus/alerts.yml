@@ -3,10 +3,25 @@ groups:
     rules:
       - alert: LpvstreamDrift
         # No `for`: the drift test has its own threshold and hysteresis.
-        expr: max by (plant) (lpvstream_drift_state{state="alarm"}) == 1
+        expr: >-
+          max by (plant) (lpvstream_drift_state{state="alarm"}) == 1
+          unless on (plant) lpvstream_drift_acknowledged == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.plant }} no longer behaves like its reference model"
+
+      - alert: LpvstreamModelUnusable
+        # Of plants that have a model. The wait lets a brief trip outside the scheduling's range pass.
+        expr: >-
+          max by (plant) (lpvstream_model_usable) == 0
+          and on (plant) lpvstream_model_version
+          unless on (plant) lpvstream_condition{condition="offline"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A controller may not rely on the model of {{ $labels.plant }}"
+          description: >-
+            {{ with printf "lpvstream_model_info{plant=%q}" $labels.plant | query }}{{ . | first | label "unusable" }}{{ end }}
 
       - alert: LpvstreamNotWatching
         # A silent plant and an offline service have alerts of their own.

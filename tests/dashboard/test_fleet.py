@@ -109,6 +109,18 @@ def test_ok_never_means_not_looking(payloads, condition, reason):
     assert reason in exported(site, "drift_info")[0].labels["reason"]
 
 
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [({"usable": False, "unusable": "It is poor."}, "poor"), ({"service": "gone"}, "offline")],
+)
+def test_usable_is_never_a_stale_word(keys, reason):
+    site = Site()
+    site.publish("_service", gone={"state": "offline"})
+    site.publish("pump", **healthy() | {"status": status(**keys)})
+    assert [sample.value for sample in exported(site, "model_usable")] == [0]
+    assert reason in exported(site, "model_info")[0].labels["unusable"]
+
+
 def test_unwatched_spells_do_not_push_an_alarm_out_of_the_events():
     site = Site()
     site.publish("pump", **healthy() | {"drift": drift("alarm", time=0.0, cause="stuck", channel="y2")})
@@ -220,6 +232,9 @@ def test_metrics_mirror_the_messages(site):
         ("window_oldest_seconds",): 46_800,
         ("window_newest_seconds",): 300,
         ("model_warnings",): 0,
+        ("model_usable",): 1,
+        ("model_pinned",): 0,
+        ("drift_acknowledged",): 0,
         ("drift_watching",): 1,
         ("drift_info", "offset", "y2", ""): 1,
         ("drift_statistic",): 4,

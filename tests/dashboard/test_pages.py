@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from lpvstream import Model
 from lpvstream_services.dashboard.report import write_report
 from support.pages import distance, open_plant, series
-from support.published import NOW, drift, healthy, snapshot, status, trace
+from support.published import NOW, drift, healthy, lag, snapshot, status, trace
 
 MARKUP = '<img src=x onerror="alert(1)"><b>&amp; $x$ %{y}'
 
@@ -144,6 +144,23 @@ def test_a_model_has_a_slider_for_each_signal_whose_range_it_gives(page, site):
     expect(page.locator("#point-caution")).to_contain_text("The model is frozen")
     page.get_by_role("slider", name="soc").fill("25")
     assert_frozen_views(page, [model], [2.5, 0.4, 1], 0, 0)
+
+
+def test_the_candidate_stands_beside_the_pinned_model(page, site):
+    site.publish("pump", candidate=lag(gain=3.0, delay=4, version=7), status=status(usable=False))
+    open_plant(page, site)
+    expect(page.locator("#explanation")).to_contain_text("waits for approval")
+    assert [curve["name"] for curve in series(page, "step")] == ["Candidate"]
+    site.publish("pump", model=lag(version=5), status=status(pinned=5, usable=False, unusable="It changed."))
+    expect(page.locator("#candidate tr").first).to_have_text("Pinned, version 5Candidate, version 7")
+    expect(page.locator("#candidate tr", has_text="Gain").locator("td")).to_have_text(
+        ["Gain, u to y", "2", "3"]
+    )
+    expect(page.locator("#unusable")).to_contain_text("It changed.")
+    ends = {curve["name"]: curve["y"][-1] for curve in series(page, "step")}
+    assert ends == pytest.approx({"Model": 2, "Candidate": 3}, abs=0.02)
+    site.clear("pump", "candidate")
+    expect(page.locator("#approval")).to_be_hidden()
 
 
 def test_poles_of_awkward_matrices(page, site):

@@ -23,7 +23,21 @@ tests:
       - {series: 'lpvstream_drift_watching{plant="well"}', values: 1x30 0x50 1x400}
       - {series: 'lpvstream_drift_info{plant="blind", reason="It is idle."}', values: 1x39 stale}
       - {series: 'lpvstream_drift_info{plant="blind", reason="It is stopped."}', values: _x40 1x400}
+      - {series: 'lpvstream_drift_state{plant="seen", state="alarm"}', values: 0x9 1x400}
+      - {series: 'lpvstream_drift_acknowledged{plant="seen"}', values: 0x15 1x400}
+      - {series: 'lpvstream_drift_acknowledged{plant="changed"}', values: 0x400}
+      - {series: 'lpvstream_model_usable{plant="changed"}', values: 1x9 0x400}
+      - {series: 'lpvstream_model_version{plant="changed"}', values: 4x400}
+      - {series: 'lpvstream_model_info{plant="changed", unusable="It has changed."}', values: 1x400}
+      - {series: 'lpvstream_model_usable{plant="new"}', values: 0x400}
     alert_rule_test:
+      - alertname: LpvstreamModelUnusable
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {plant: changed, severity: warning}
+            exp_annotations:
+              summary: A controller may not rely on the model of changed
+              description: It has changed.
       - alertname: LpvstreamNotWatching
         eval_time: 70m
         exp_alerts:
@@ -39,6 +53,7 @@ tests:
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="LpvstreamDrift", plant="changed"}', value: 1}
+          - {labels: '{alertname="LpvstreamModelUnusable", plant="changed"}', value: 1}
           - {labels: '{alertname="LpvstreamPlantSilent", plant="silent"}', value: 1}
           - {labels: '{alertname="LpvstreamPayloadsRejected", plant="garbled"}', value: 1}
           - {labels: '{alertname="LpvstreamUnreachable", instance="gone"}', value: 1}

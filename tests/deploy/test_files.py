@@ -135,7 +135,7 @@ def test_alerts_and_panels_use_metrics_and_labels_that_exist():
 
 
 def test_prometheus_accepts_its_configuration_and_the_panels_queries(tmp_path):
-    assert "8 rules found" in check("promtool", "check", "config", DEPLOY / "prometheus" / "prometheus.yml")
+    assert "9 rules found" in check("promtool", "check", "config", DEPLOY / "prometheus" / "prometheus.yml")
     rules = [{"record": f"panel{i}", "expr": query} for i, query in enumerate(grafana_queries())]
     (tmp_path / "panels.yml").write_text(yaml.safe_dump({"groups": [{"name": "panels", "rules": rules}]}))
     assert f"{len(rules)} rules found" in check("promtool", "check", "rules", tmp_path / "panels.yml")

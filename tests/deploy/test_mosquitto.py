@@ -18,7 +18,7 @@ from lpvstream_services.dashboard.fleet import SUBSCRIPTIONS
 from support.broker import Peer, free_port, require_program, wait_until
 
 SHIPPED = Path(__file__).parents[2] / "deploy" / "mosquitto"
-RESULTS = ("model", "model/json", "status", "drift", "reference", "trace")
+RESULTS = ("model", "model/json", "status", "drift", "candidate", "reference", "trace")
 
 
 def password(user):

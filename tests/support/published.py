@@ -62,7 +62,12 @@ def evidence(**keys):
 def status(**keys):
     counts = {"accepted": 10_000, "duplicates": 0, "gaps": 0, "rejected": 0, "realized": 9_000}
     window = {"time": 9_100.0, "sample_time": 0.5, "window": 5_000, "filled": 5_000}
-    return {"state": "tracking", "reason": None, "service": "a", "updated": NOW} | counts | window | keys
+    return (
+        {"state": "tracking", "reason": None, "usable": True, "service": "a", "updated": NOW}
+        | counts
+        | window
+        | keys
+    )
 
 
 def drift(state="ok", **keys):
@@ -113,6 +118,9 @@ class Site:
                 self._loop.call_soon_threadsafe(self.fleet.receive, topic, payload)
             else:
                 self.fleet.receive(topic, payload)
+
+    def clear(self, plant, suffix):
+        self._loop.call_soon_threadsafe(self.fleet.receive, f"lpvstream/{plant}/{suffix}", b"")
 
     def start(self):
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])

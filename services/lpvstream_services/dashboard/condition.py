@@ -32,13 +32,16 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
     blind = blind_reason(plant, service_online, now)
     caveat = f" Not watching for drift. {blind}" if blind else ""
     if drift.get("state") == "alarm":
-        return Condition("alarm", describe_change(drift) + (f" {outage.explanation}" if outage else caveat))
+        change = describe_change(drift) + " Acknowledged." * drift["acknowledged"]
+        return Condition("alarm", change + (f" {outage.explanation}" if outage else caveat))
     if outage:
         return outage
     if drift.get("state") == "warning":
         return Condition("warning", "The plant may have changed." + (caveat or " The next tests will tell."))
     reason = _sentence(status.get("reason"))
     if plant.fit is None:
+        if "candidate" in plant.payloads:
+            return Condition("warming", "Its first model waits for approval.")
         if not status.get("accepted"):
             return Condition("waiting", _wait(status))
         return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")

@@ -49,6 +49,13 @@ class Fleet:
     def blind_reason(self, plant: Plant) -> str | None:
         return blind_reason(plant, self._is_served(plant), self.clock())
 
+    def unusable_reason(self, plant: Plant) -> str | None:
+        """Why a controller may not rely on the model. The last status stays retained, however old it is."""
+        status = plant.status or {}
+        if not self._is_served(plant):
+            return "Its service is offline."
+        return None if status.get("usable") else status.get("unusable") or "Its service has not said."
+
     def _is_served(self, plant: Plant) -> bool:
         return self.services.get((plant.status or {}).get("service") or "", True)
 

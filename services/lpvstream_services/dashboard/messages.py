@@ -68,11 +68,12 @@ def read_pulse(message: Json) -> tuple[float | None, float | None]:
 
 
 def read_status(message: Json) -> Json:
-    numeric = (*COUNTS, "time", "sample_time", "window", "filled", "updated")
-    words = ("state", "reason", "notice", "last_rejection", "service")
+    numeric = (*COUNTS, "time", "sample_time", "window", "filled", "updated", "pinned")
+    words = ("state", "reason", "notice", "last_rejection", "service", "unusable")
     return (
         {key: number(message.get(key)) for key in numeric}
         | {key: text(message.get(key)) for key in words}
+        | {"usable": message.get("usable") is True}
         | {"evidence": _read_evidence(fields(message.get("evidence")))}
     )
 
@@ -107,6 +108,7 @@ def read_drift(message: Json) -> Json:
     ]
     return drift | {
         "watching": message.get("watching") is True,
+        "acknowledged": message.get("acknowledged") is True,
         "channels": [entry for entry in ranked if None not in entry.values()],
         "out_of_range": texts(message.get("out_of_range")),
     }

@@ -28,6 +28,7 @@ class Scrape(Collector):
             *self._service_metrics(problem),
             *self._plant_states(),
             *self._watching(),
+            *self._usable(),
             *self._plant_numbers(),
             self._fits(),
             *PROCESS_COLLECTOR.collect(),
@@ -85,6 +86,17 @@ class Scrape(Collector):
             )
         yield from (watching, words)
 
+    def _usable(self) -> Iterator[Metric]:
+        usable = GaugeMetricFamily(
+            "lpvstream_model_usable", "1 while a controller may rely on the model", labels=["plant"]
+        )
+        words = GaugeMetricFamily("lpvstream_model_info", "Why it may not", labels=["plant", "unusable"])
+        for plant in self._fleet.plants.values():
+            reason = self._fleet.unusable_reason(plant)
+            usable.add_metric([plant.name], reason is None)
+            words.add_metric([plant.name, reason or ""], 1)
+        yield from (usable, words)
+
     def _plant_numbers(self) -> Iterator[Metric]:
         now = self._fleet.clock()
         for key, (name, description) in _STATUS_COUNTERS.items():
@@ -100,6 +112,12 @@ class Scrape(Collector):
                 "Warnings on the model",
                 lambda plant: plant.fit.warnings if plant.fit else None,
             ),
+            (
+                "model_pinned",
+                "1 while the model is pinned",
+                lambda plant: _field("status", "pinned")(plant) is not None,
+            ),
+            ("drift_acknowledged", "1 while an alarm is acknowledged", _field("drift", "acknowledged")),
             ("window_oldest_seconds", "Age of the oldest sample in the window", _window_age("oldest")),
             ("window_newest_seconds", "Age of the newest sample with excitation", _window_age("newest")),
             ("drift_statistic", "Statistic of the last drift test", _field("drift", "statistic")),

@@ -7,7 +7,7 @@ from lpvstream_services.dashboard.history import PastModel
 from lpvstream_services.dashboard.messages import Json
 from lpvstream_services.dashboard.models import read_model
 
-TOPICS = ("status", "drift", "model/json", "reference", "trace")
+TOPICS = ("status", "drift", "model/json", "candidate", "reference", "trace")
 
 _TESTS_KEPT = 1000
 _MODELS_KEPT = 500

@@ -45,6 +45,7 @@ def plant_view(fleet: Fleet, plant: Plant, source: str = "", output: str = "") -
     suspected = drift.get("state") in ("warning", "alarm")
     ranked = drift["channels"] if suspected else []
     named = [drift["channel"], *(entry["channel"] for entry in ranked)] if suspected else []
+    fits = sorted(plant.fits, key=lambda fit: fit.time or 0)  # a pinned model comes again, with its old time
     return _row(fleet, plant) | {
         "status": plant.status,
         "onset": drift.get("onset"),
@@ -52,10 +53,11 @@ def plant_view(fleet: Fleet, plant: Plant, source: str = "", output: str = "") -
         "ranked": ranked,
         "suspects": [channel for channel in named if channel],
         "model": _read(plant.payloads.get("model/json"), read_model),
+        "candidate": _read(plant.payloads.get("candidate"), read_model),
         "reference": reference,
         "trace": _read(plant.payloads.get("trace"), messages.read_trace),
-        "fits": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in plant.fits],
-        "trend": history.trend(list(plant.fits), reference, source, output),
+        "fits": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in fits],
+        "trend": history.trend(fits, reference, source, output),
         "tests": list(plant.tests),
         "events": _events(fleet, plant),
     }
@@ -86,6 +88,8 @@ def _row(fleet: Fleet, plant: Plant) -> Json:
         "explanation": condition.explanation,
         "watching": watching,
         "notice": status.get("notice"),
+        "unusable": fleet.unusable_reason(plant),
+        "pinned": status.get("pinned"),
         "fit": fit,
         "fit_kind": fit_kind,
         "version": plant.fit and plant.fit.version,
@@ -107,8 +111,8 @@ def _worst_fit(plant: Plant) -> tuple[str | None, float | None]:
 
 
 def _reference(plant: Plant) -> Json | None:
-    """After `rebaseline` the old one stays retained until the next is chosen."""
-    dropped = plant.drift and plant.drift["state"] == "calibrating" and plant.drift["reference"] is None
+    """After `rebaseline` or a change of signals, the old one stays retained until the next is chosen."""
+    dropped = plant.drift and not plant.drift["watching"] and plant.drift["reference"] is None
     return None if dropped else _read(plant.payloads.get("reference"), read_model)
 
 

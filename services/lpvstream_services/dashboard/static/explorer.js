@@ -3,13 +3,14 @@
 
 const SLIDER_STEPS = 100;
 const GAIN_POINTS = 41;
-const STYLES = [
-  { name: "Model", color: COLORS.model, symbol: "x-thin", dash: "solid" },
-  { name: "Reference", color: COLORS.reference, symbol: "circle-open", dash: "dash" },
-];
+const STYLES = {
+  model: { name: "Model", color: COLORS.model, symbol: "x-thin", dash: "solid" },
+  candidate: { name: "Candidate", color: COLORS.simulated, symbol: "square-open", dash: "dot" },
+  reference: { name: "Reference", color: COLORS.reference, symbol: "circle-open", dash: "dash" },
+};
 
 class Explorer {
-  #views = []; // the model, and its reference if it has one
+  #views = []; // the model, and those that it is compared with
   #sliders = new Map();
   #chosen = new Map(); // the reader's values by signal, which outlast new models and their ranges
   #functions = new FunctionCurves();
@@ -33,14 +34,17 @@ class Explorer {
     return { input: byId("input").value, output: byId("output").value };
   }
 
-  // `suspects` is null, or in an alarm the channels that it names, likeliest first.
-  show(model, reference, suspects = null) {
+  // `given` has models by the keys of STYLES. `suspects` is null, or in an alarm its channels, likeliest first.
+  show(given, suspects = null) {
+    const model = given.model ?? given.candidate;
     const channelsOf = (m) => JSON.stringify([m.inputs, m.outputs]);
-    const models = reference && channelsOf(reference) === channelsOf(model) ? [model, reference] : [model];
-    const ranges = new Map(models.toReversed().flatMap((m) => m.signal_ranges));
+    const roles = Object.keys(STYLES).filter(
+      (role) => given[role] && channelsOf(given[role]) === channelsOf(model),
+    );
+    const ranges = new Map(roles.toReversed().flatMap((role) => given[role].signal_ranges));
     const before = JSON.stringify(this.path);
-    this.#views = models
-      .map((m) => new Scheduled(m, ranges))
+    this.#views = roles
+      .map((role) => Object.assign(new Scheduled(given[role], ranges), { style: STYLES[role] }))
       .filter((view, i) => !i || view.order <= MOST_STATES);
     setOptions(byId("input"), model.inputs);
     setOptions(byId("output"), model.outputs);
@@ -134,7 +138,7 @@ class Explorer {
               system,
               poles: eigenvalues(system.A),
               sampleTime: this.#views[i].model.sample_time,
-              ...STYLES[i],
+              ...this.#views[i].style,
             },
           ]
         : [],
@@ -155,8 +159,8 @@ class Explorer {
     const signal = byId("against").value;
     if (!signal) return placeholder("gain-curve", `The gain is the same everywhere: ${formatNumber(gain)}.`);
     const x = spaced(this.#sliders.get(signal).range, GAIN_POINTS);
-    const curves = this.#views.map((view, i) => ({
-      ...STYLES[i],
+    const curves = this.#views.map((view) => ({
+      ...view.style,
       x,
       gains: x.map((value) => steadyGain(view.at(new Map(values).set(signal, value)).system, output, input)),
     }));

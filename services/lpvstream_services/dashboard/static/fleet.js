@@ -86,7 +86,12 @@ function newRow(name) {
   function update(plant) {
     setBadge(state, plant.condition);
     const doubts = plant.warnings && `Its model has ${plural(plant.warnings, "warning")}.`;
-    setText(explanation, [plant.explanation, plant.notice, doubts].filter(Boolean).join(" "));
+    const pinned = plant.pinned != null && `Version ${plant.pinned} is pinned.`;
+    const unusable = plant.version != null && plant.unusable && "Its model is not usable for control.";
+    setText(
+      explanation,
+      [plant.explanation, plant.notice, pinned, unusable, doubts].filter(Boolean).join(" "),
+    );
     setText(fit, formatPercent(plant.fit) + (plant.fit_kind === "prediction" ? " (one-step)" : ""));
     setText(age, formatDuration(plant.model_age));
     setText(ratio, formatRatio(plant.drift));

@@ -20,17 +20,21 @@ function whenChanged(part, data, draw) {
 function drawPlant({ plant }) {
   byId("unknown").hidden = Boolean(plant);
   byId("plant").hidden = byId("condition").hidden = !plant;
-  for (const id of ["download", "warnings", "changes", "model"]) byId(id).hidden = !plant?.model;
+  for (const id of ["download", "warnings", "model"]) byId(id).hidden = !plant?.model;
+  byId("changes").hidden = !(plant?.model || plant?.candidate);
+  byId("approval").hidden = !plant?.candidate;
   setText(byId("explanation"), plant?.explanation ?? "");
   if (!plant) return;
   setText(byId("service"), plant.service ? `Followed by the service ${plant.service}` : "");
   setBadge(byId("condition"), plant.condition);
   const rejection = plant.status?.last_rejection;
+  setNotice(byId("unusable"), plant.model && plant.unusable && `Not usable for control. ${plant.unusable}`);
   setNotice(byId("notice"), plant.notice);
   setNotice(byId("rejection"), rejection && `The last bad payload: ${rejection}`);
   drawFigures(plant);
 
-  const { trace, onset, fits, events, model, reference, suspects, alarm, ranked, trend, status } = plant;
+  const { trace, onset, fits, events, model, candidate, reference, suspects, alarm, ranked, trend, status } =
+    plant;
   // Calibration has no statistic. One such test is kept, to break the line after a rebaseline.
   const tests = plant.tests.filter(([, statistic], i, all) => statistic != null || all[i - 1]?.[1] != null);
   const waiting = {
@@ -47,17 +51,19 @@ function drawPlant({ plant }) {
   whenChanged("events", events, () => drawEvents(events));
   whenChanged("ranked", ranked, () => drawRanking(ranked));
   whenChanged("window", status, () => drawWindow(status ?? {}));
-  if (!model) return;
+  if (candidate) whenChanged("candidate", [model, candidate], () => drawCandidate(model, candidate));
+  if (model) whenChanged("model", model, () => drawModel(model));
+  const shown = model ?? candidate;
+  if (!shown) return;
   const named = alarm ? suspects : null;
-  whenChanged("model", model, () => drawModel(model));
-  whenChanged("explorer", [model, reference, named?.slice(0, 1)], () =>
-    explorer.show(model, reference, named),
+  whenChanged("explorer", [model, candidate, reference, named?.slice(0, 1)], () =>
+    explorer.show({ model, candidate, reference }, named),
   );
   const frozen =
     "Both curves are frozen at each model's mean scheduling, so they move together when the operating point does.";
-  const withheld = model.self_scheduled && !model.figures.banded;
-  const note = model.self_scheduled ? `${frozen} ${FROZEN_CAVEAT}` : frozen;
-  setNotice(byId("trend-note"), model.scheduling.length && !withheld ? note : null);
+  const withheld = shown.self_scheduled && !shown.figures.banded;
+  const note = shown.self_scheduled ? `${frozen} ${FROZEN_CAVEAT}` : frozen;
+  setNotice(byId("trend-note"), shown.scheduling.length && !withheld ? note : null);
   drawTrends(trend);
 }
 
@@ -88,7 +94,9 @@ function drawFigures(plant) {
     ],
     age: [
       formatDuration(plant.model_age),
-      plant.version == null ? "no model yet" : `version ${plant.version}`,
+      plant.version == null
+        ? "no model yet"
+        : `version ${plant.version}${plant.pinned == null ? "" : ", pinned"}`,
     ],
     level: [
       formatRatio(plant.drift),

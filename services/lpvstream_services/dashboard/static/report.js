@@ -10,4 +10,4 @@ setNotice(byId("thinned"), report.trace.stride > 1 ? `one sample in ${report.tra
 byId("download").href = URL.createObjectURL(new Blob([report.download], { type: "application/json" }));
 drawTrace(report.trace);
 drawModel(report.model);
-new Explorer().show(report.model, null);
+new Explorer().show({ model: report.model });
