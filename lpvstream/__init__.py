@@ -8,14 +8,20 @@ from lpvstream._errors import DataError, LpvstreamError
 if TYPE_CHECKING:
     from lpvstream._identify import identify
     from lpvstream._model import Model
+    from lpvstream._model.observer import Observer
     from lpvstream._streaming import StreamingIdentifier
 
     __version__: str
 
-__all__ = ["DataError", "LpvstreamError", "Model", "StreamingIdentifier", "identify"]
+__all__ = ["DataError", "LpvstreamError", "Model", "Observer", "StreamingIdentifier", "identify"]
 
 # Loaded on first use, so that the command line starts without Numba.
-_MODULES = {"Model": "._model", "StreamingIdentifier": "._streaming", "identify": "._identify"}
+_MODULES = {
+    "Model": "._model",
+    "Observer": "._model.observer",
+    "StreamingIdentifier": "._streaming",
+    "identify": "._identify",
+}
 
 
 def __getattr__(name: str) -> Any:

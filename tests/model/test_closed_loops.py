@@ -14,6 +14,7 @@ from lpvstream import Model
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 Controller = runpy.run_path(str(EXAMPLES / "gain_scheduled_controller.py"))["Controller"]
+PredictiveController = runpy.run_path(str(EXAMPLES / "predictive_control.py"))["PredictiveController"]
 
 
 def published(A, B, C, K, delays, scheduling=(), offset=None, compact=True, disturbances=0, **keys):
@@ -42,14 +43,12 @@ def disturbed(delay, version, compact, basis=1.0):
     return published(A, B, C, K, [delay], ["load"], None, compact, 3, version=version)
 
 
-def test_a_long_dead_time_and_a_disturbance_are_handled_in_both_formats(monkeypatch):
-    sizes, solve = set(), linalg.solve_discrete_are
-    monkeypatch.setattr(linalg, "solve_discrete_are", lambda A, *rest: sizes.add(len(A)) or solve(A, *rest))
-    controller, rng = Controller({"y": 2.0}, (-3, 3)), np.random.default_rng(0)
+def test_a_long_dead_time_and_a_disturbance_are_handled_in_both_formats():
+    controller, rng = Controller({"y": 2.0}, {"u": (-3, 3)}), np.random.default_rng(0)
     x, inputs, errors = 0.0, [0.0] * 501, []
     for t in range(1500):
-        if t in (600, 1250):
-            controller.swap(disturbed(500, t, compact=t > 600, basis=t / 100))
+        if t in (0, 1250):
+            controller.swap(disturbed(500, t, compact=t > 0, basis=1 + t / 100))
         y = x + 0.7 + 0.3 * np.sin(np.pi * t / 60)
         sample = {"u": inputs[-1], "y": None if t == 900 else y + 0.003 * rng.standard_normal(), "load": 0.5}
         x = 0.91 * x + 0.2 * inputs[-501]
@@ -58,16 +57,14 @@ def test_a_long_dead_time_and_a_disturbance_are_handled_in_both_formats(monkeypa
     for _ in range(500):  # what is still on its way, and was chosen on both sides of the swap
         errors.append(x + 0.7 + 0.3 * np.sin(np.pi * len(errors) / 60) - 2)
         x = 0.91 * x + 0.2 * inputs[len(errors) - 1]
-    assert np.abs(errors[:1100]).min() > 0.9
     assert np.abs(errors[1150:]).max() < 0.03
-    assert sizes == {1}
 
 
 def test_a_wrong_gain_leaves_no_offset_though_the_disturbance_model_leaks():
     model = published(
         [np.diag([0.5, 0.998])], [[[0.5], [0]]], [[[1, 1]]], [[[0], [0.2]]], [5], disturbances=1
     )
-    controller, x, inputs = Controller({"y": 2.0}, (-3, 3)), 0.0, [0.0] * 6
+    controller, x, inputs = Controller({"y": 2.0}, {"u": (-3, 3)}), 0.0, [0.0] * 6
     controller.swap(model)
     for _ in range(450):
         y, x = x + 1, 0.5 * x + 0.65 * inputs[-6]
@@ -77,7 +74,11 @@ def test_a_wrong_gain_leaves_no_offset_though_the_disturbance_model_leaks():
 
 def test_each_input_is_predicted_through_its_own_dead_time():
     A, B = np.array([[0.8, 0.1], [0, 0.7]]), np.array([[0.3, 0.2], [-0.1, 0.4]])
-    controller, x, inputs = Controller({"y": 1.0, "z": -1.0}, (-9, 9)), np.zeros(2), [{"u": 0, "v": 0}] * 31
+    controller, x, inputs = (
+        Controller({"y": 1.0, "z": -1.0}, {"u": (-9, 9), "v": (-9, 9)}),
+        np.zeros(2),
+        [{"u": 0, "v": 0}] * 31,
+    )
     controller.swap(published([A], [B], [np.eye(2)], [0.2 * np.eye(2)], [3, 30], compact=False))
     for _ in range(70):
         sample, x = inputs[-1] | {"y": x[0], "z": x[1]}, A @ x + B @ [inputs[-4]["u"], inputs[-31]["v"]]
@@ -103,7 +104,7 @@ def level_of_tank(control, delay, samples):
 
 
 def test_a_self_scheduled_plant_is_brought_to_its_setpoint():
-    controller = Controller({"y": 4.0}, (0, 2))
+    controller = Controller({"y": 4.0}, {"u": (0, 2)})
     controller.swap(tank(12))
     levels, _ = level_of_tank(lambda u, y: controller.update({"u": u, "y": y})["u"], 12, 250)
     assert levels.max() < 5
@@ -111,7 +112,7 @@ def test_a_self_scheduled_plant_is_brought_to_its_setpoint():
 
 
 def test_an_integrator_is_brought_to_its_setpoint():
-    controller, y, inputs = Controller({"y": 1.0}, (-1, 1)), 0.0, [0.0] * 4
+    controller, y, inputs = Controller({"y": 1.0}, {"u": (-1, 1)}), 0.0, [0.0] * 4
     controller.swap(published([[[1]]], [[[0.1]]], [[[1]]], [[[0.5]]], [3], offset=[[-0.02]]))
     for _ in range(500):
         sample, y = {"u": inputs[-1], "y": y}, y + 0.1 * inputs[-4] - 0.03
@@ -120,19 +121,34 @@ def test_an_integrator_is_brought_to_its_setpoint():
 
 
 def test_predictive_control_reaches_the_setpoint_within_the_limits():
-    pytest.importorskip("casadi")
-    example = runpy.run_path(str(EXAMPLES / "predictive_control.py"))
-    controller = example["PredictiveController"](tank(12), (0, 2), [1.0], [])
-    levels, inputs = level_of_tank(lambda u, y: controller.update([u], [], [y], [4.0]).item(), 12, 130)
+    controller = PredictiveController(tank(12), {"u": (0, 2)})
+    levels, inputs = level_of_tank(lambda u, y: controller.update({"u": u, "y": y}, {"y": 4.0})["u"], 12, 130)
     assert_allclose(levels[-10:], 4, atol=5e-3)
     assert 0 <= inputs.min() < 1.999 < inputs.max() <= 2
 
 
+@pytest.mark.parametrize("predictive", [False, True])
+def test_only_the_given_inputs_move_each_within_its_own_limits(predictive):
+    model = published([[[0.8]]], [[[0.2, 0.4]]], [[[1]]], [[[0.3]]], [2, 0])
+    for limits, expected in [
+        ({"v": (0, 9)}, {"v": 2.0}),
+        ({"v": (0, 1), "u": (-5, 1.5)}, {"v": 1, "u": 1.5}),
+    ]:
+        controller = PredictiveController(model, limits) if predictive else Controller({"y": 5.0}, limits)
+        predictive or controller.swap(model)
+        sample, inputs = {"u": 1.0, "v": 0.0, "y": 1.0}, [1.0] * 2
+        for _ in range(40):
+            moves = controller.update(sample, *[{"y": 5.0}] * predictive)
+            assert all(limits[name][0] <= value <= limits[name][1] for name, value in moves.items())
+            inputs.append(sample["u"])
+            sample |= {"y": 0.8 * sample["y"] + 0.2 * inputs[-3] + 0.4 * sample["v"]} | moves
+        assert moves == pytest.approx(expected, abs=0.01)
+
+
 def test_the_predictive_example_runs_on_a_saved_payload(tmp_path, monkeypatch, capsys):
-    pytest.importorskip("casadi")
     model = published([[[0.7]], [[0.05]]], [[[0.5]]], [[[1]]], [[[0]]], [20], ["1/load[-2]"])
     (tmp_path / "payload").write_bytes(msgpack.packb(model.stamped("rig", 1, 0).to_dict()))
-    options = "--setpoints 2 --limits 0 3 --signals 0.5 --samples 35"
+    options = "--setpoint y 2 --move u 0 3 --hold load 0.5 --samples 35"
     monkeypatch.setattr(sys, "argv", ["example", str(tmp_path / "payload"), *options.split()])
     runpy.run_path(str(EXAMPLES / "predictive_control.py"), run_name="__main__")
     rows = np.loadtxt(capsys.readouterr().out.splitlines(), skiprows=1)

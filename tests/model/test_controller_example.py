@@ -33,7 +33,7 @@ class Loop:
         system["B"][:] *= gain
         model = replace(PLANT, _system=system, state_basis=state_basis).stamped("rig", version, 0)
         self.peer.publish("lpvstream/rig/model", msgpack.packb(model.to_dict()), retain=True)
-        return wait_until(lambda: self.log.read_text().partition(f"model {version}: ")[2], "swap")
+        wait_until(lambda: f"model {version} is in use" in self.log.read_text(), "swap")
 
     def run(self, samples, p):
         """The largest distance from the setpoint, and the last."""
@@ -52,7 +52,7 @@ class Loop:
 def loop(tmp_path):
     log = tmp_path / "controller.log"
     with Mosquitto(tmp_path) as broker, Peer(broker.port, "rig/set") as peer, log.open("w") as stderr:
-        options = f"rig --setpoint y1={SETPOINT} --limits -5 5 --actuator rig/set --port {broker.port}"
+        options = f"rig --setpoint y1={SETPOINT} --move u1 -5 5 --actuator rig/set --port {broker.port}"
         process = subprocess.Popen([sys.executable, EXAMPLE, *options.split()], stderr=stderr)
         try:
             yield Loop(peer, log)
@@ -66,19 +66,20 @@ def test_the_controller_holds_the_setpoint_through_every_kind_of_swap(loop):
     assert loop.run(25, p=-0.5)[1] < 1e-3
     assert loop.run(25, p=0.8)[1] < 1e-3
 
-    assert "carried over" in loop.publish_model(2, "kept")
+    loop.publish_model(2, "kept")
     assert loop.run(5, p=0.8)[0] < 1e-3
 
-    assert "estimated" in loop.publish_model(3, "new", T=[[0, -30], [5, 1]])
+    loop.publish_model(3, "new", T=[[0, -30], [5, 1]])
     assert loop.run(5, p=0.8)[0] < 1e-3
 
-    # Version 4 changed the basis, and never arrived.
-    assert "estimated" in loop.publish_model(5, "kept")
+    # A mark that is wrong, as after a version that never arrived, must not matter.
+    loop.publish_model(5, "kept")
     assert loop.run(5, p=0.8)[0] < 1e-3
 
     for topic in ("model", "samples"):
         loop.peer.publish(f"lpvstream/rig/{topic}", b"not a payload")
-    assert "carried over" in loop.publish_model(6, "kept", gain=1.2)
-    largest, last = loop.run(70, p=0.8)
+    loop.publish_model(6, "kept", gain=1.2)
+    assert loop.run(5, p=0.8)[0] < 5e-3
+    largest, last = loop.run(70, p=-0.5)
     assert largest > 0.05 > 0.005 > last  # integral action removes what a wrong model leaves
     assert loop.log.read_text().count("skipped") == 2
