@@ -86,7 +86,7 @@ def test_warnings(evaluate):
 
 
 def test_a_faster_record_is_resampled_to_the_model(evaluate):
-    faster = {"time": np.arange(2 * N), "u": np.repeat(U, 2), "y": np.repeat(Y, 2)}
+    faster = {"time": np.arange(2 * N), "u": np.repeat(U, 2), "y": np.add.outer(Y, [0, 1e-9]).ravel()}
     assert "add --resample" in evaluate(sample_time=2, columns=faster).err
     expected = evaluate().out
     assert evaluate("--resample", sample_time=2, columns=faster).out == expected

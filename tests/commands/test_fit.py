@@ -120,7 +120,7 @@ def test_mistakes(lpvstream, record, flags, cause):
 
 
 def test_records_are_taken_to_the_longest_sample_time(lpvstream, record, tmp_path):
-    doubled = {name: np.repeat(cells, 2) for name, cells in twin_columns(500, 1).items()}
+    doubled = {name: np.add.outer(cells, [0, 1e-9]).ravel() for name, cells in twin_columns(500, 1).items()}
     faster = write_csv(tmp_path / "faster.csv", doubled | {"time": 0.25 * np.arange(1000)})
     result = lpvstream("fit", faster, record, *SIGNALS, *QUICK, "-o", "model.json")
     assert "The sample times differ: 0.25 s in" in result.err

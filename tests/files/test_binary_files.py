@@ -20,6 +20,7 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
 from lpvstream import LpvstreamError
+from lpvstream._internal.records import on_grid
 
 U, Y = [0.1, -1 / 3, 2e-17], [1.0, 1234.567, -7.0]
 TABLE = np.column_stack([U, Y])
@@ -108,10 +109,10 @@ def tdms(properties=None, **channels):
     return file.getvalue()
 
 
-def mdf(*signals):
+def mdf(*signals, **more):
     with tempfile.TemporaryDirectory() as folder, MDF(version="4.10") as file:
         for name, times, values in signals:
-            file.append(Signal(np.array(values), np.array(times), name=name))
+            file.append(Signal(np.array(values), np.array(times), name=name, **more))
         return file.save(Path(folder) / "saved.mf4").read_bytes()
 
 
@@ -158,6 +159,57 @@ def test_gives_the_saved_values(read, content):
 def test_workbook_with_elapsed_times(read):
     rows = [["time", "u", "y"], *([timedelta(hours=12 * i), 1, 2] for i in range(1, 4))]
     assert read(workbook(date_format="[h]:mm:ss", data=rows)).times.tolist() == [43200, 86400, 129600]
+
+
+def test_workbook_with_a_clock_across_midnight(read):
+    rows = [["time", "u", "y"], *([timedelta(minutes=1438 + i), 1, 2] for i in range(4))]
+    assert np.diff(read(workbook(date_format="hh:mm:ss", data=rows)).times).tolist() == [60] * 3
+
+
+@pytest.mark.parametrize(
+    ("properties", "more", "times"),
+    [
+        ({"wf_increment": 10.0, "wf_xunit_string": "ms"}, {}, [0, 0.01, 0.02]),
+        ({"wf_increment": 0.25, "wf_start_offset": -0.5}, {}, [-0.5, -0.25, 0]),
+        ({"wf_increment": 1.0}, {"Time": [0, 0.05, 0.1]}, [0, 0.05, 0.1]),
+        ({"wf_increment": 1.0}, {}, [0, 1, 2]),
+    ],
+)
+def test_tdms_waveforms(read, properties, more, times):
+    assert read(tdms(properties, u=U, y=Y, **more)).times.tolist() == times
+
+
+def test_tdms_with_two_rates(read):
+    with TdmsWriter(file := io.BytesIO()) as writer:
+        for name, step in (("u", 1e-4), ("y", 1e-3)):
+            wave = {"wf_increment": step, "wf_start_time": STAMPS[0]}
+            writer.write_segment([ChannelObject("g", name, np.arange(0, 0.1, step), wave)])
+    sampled = on_grid(read(file.getvalue()), ["y"])
+    assert (sampled.sample_time, len(sampled.table)) == (1e-3, 100)
+    np.testing.assert_allclose(sampled.table[:, 0] - sampled.table[:, 1], 4.5e-4)
+
+
+def test_mdf_over_an_angle(read):
+    content = mdf(("u", [0.0, 1, 2], U), ("y", [0.0, 1, 2], Y), master_metadata=("crank", 2))
+    with pytest.raises(LpvstreamError, match=r"'crank', which is an angle and no time.*--time none"):
+        read(content)
+    assert read(content, time="none").table.tolist() == TABLE.tolist()
+
+
+@pytest.mark.parametrize(
+    ("texts", "scale", "expected"),
+    [
+        ({0: "Standstill", 255: "Reserved"}, {"a": 0.5, "b": 1}, [1, 1.5, 2, np.nan]),
+        ({0: "Not available"}, {"a": 0.5, "b": 0}, [np.nan, 0.5, 1, 127.5]),
+        ({0: "Off", 1: "Low", 2: "High", 255: "SNA"}, None, [0, 1, 2, np.nan]),
+    ],
+)
+def test_mdf_codes_with_texts(read, texts, scale, expected):
+    conversion = {"default_addr": scale} if scale else {}
+    for number, (code, text) in enumerate(texts.items()):
+        conversion |= {f"val_{number}": code, f"text_{number}": text}
+    content = mdf(("y", np.arange(4.0), np.array([0, 1, 2, 255], "u1")), conversion=conversion)
+    np.testing.assert_array_equal(read(content, ["y"]).table[:, 0], expected)
 
 
 def test_sheet_must_be_named_when_several_fit(read):
@@ -217,7 +269,7 @@ REFUSALS = {
     "is empty": workbook(data=[]),
     "cannot be read as a workbook": FILES["workbook"][:900],
     "cannot be read as Parquet": FILES["Parquet"][:200],
-    "column 'u' holds list": parquet(u=[[1], [2]], y=[1, 2]),
+    "row 1, column 'u': '.1.' is not a number": parquet(u=[[1], [2]], y=[1, 2]),
     "cannot be read as a MATLAB file": FILES["MATLAB"][:170],
     "cannot be read as a MATLAB file .Unable": b"MATLAB 7.3 MAT-file".ljust(124)
     + b"\0\2IM".ljust(388, b"\0")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lpvstream import LpvstreamError
-from lpvstream_services.files import delimited, text
+from lpvstream_services.files import limits
 from lpvstream_services.files.sampling import on_grid
 
 N, STEP = 600, 20
@@ -237,44 +237,65 @@ def test_current_takes_its_sign_from_the_state(read, words):
     assert (signed.table[:, 0].tolist(), signed.notes) == (U.tolist(), ())
 
 
+@pytest.mark.parametrize(
+    ("channel", "name", "letters"),
+    [
+        ("power", "shift", "DE"),
+        ("power", "shift", "CD"),
+        ("current", "gear", "PRD"),
+        ("current", "mode", "RD"),
+    ],
+)
+def test_shifts_and_gears_are_no_signs(read, channel, name, letters):
+    content = lines(f"{channel},y,{name}", lambda k, u, y: f"{abs(u)},{y},{letters[k // 100 % len(letters)]}")
+    assert read(content, [channel, "y"]).table[:, 0].tolist() == np.abs(U).tolist()
+
+
+def test_wincc_rows_that_are_not_valid_are_gaps(read):
+    content = lines(
+        '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"',
+        lambda k, tag, value: (
+            f'"{tag}";"{at(k, "%d/%m/%Y %T")}";{value};{int((k, tag) != (50, "y"))};'
+            + f"{(45_783 + 22 / 24 + k * STEP / 86_400) * 1e6:.4f}"
+        ).replace(".", ","),
+        PAIRS,
+    )
+    sampled = on_grid(read(content), ["y"])
+    assert sampled.sample_time == STEP
+    np.testing.assert_array_equal(sampled.table[:, 1], np.where(np.arange(N) == 50, np.nan, Y))
+
+
 def test_a_column_that_may_hold_the_sign_is_named(read):
     record = read(lines("u,y,Direction", lambda k, u, y: f"{abs(u)},{y},{'REV' if u < 0 else 'FWD'}"))
     assert "If column 'Direction' holds its sign" in record.notes[0]
 
 
-ODD_ROWS = [
-    "# note, 1, 2",
-    "",
-    ",,,",
-    "time,u,y,note",
-    '{k},1.5,2,"a\nb"',
-    "{k},1.5",
-    "{k},Bad,2,",
-    "{k}, 1.5 ,2,x,",
-]
+ODD_ROWS = {
+    "# note, 1, 2, 3, 4, 5": None,
+    "": None,
+    ",,,": None,
+    "time,u,y,note": None,
+    '{k},1.5,2,"a\nb"': (1.5, 2),
+    "{k},1.5": (1.5, np.nan),
+    "{k},Bad,2,": (np.nan, 2),
+    "{k}, 1.234 ,2,x,": (1.234, 2),
+}
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_blocks_are_read_as_rows_are(read, monkeypatch, seed):
-    rng = np.random.default_rng(seed)
-    odd = dict(zip(rng.integers(500, 2000, 8), ODD_ROWS, strict=True))
-    rows = (
-        odd.get(k, '{k},{k}.25,-{k},"x, y"' if seed % 2 else "{k},{k}.25,-{k},").format(k=k)
-        for k in range(2000)
-    )
-    content = "time,u,y,note\n" + "\n".join(rows) + "\nTotal,1,2,"
-    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", int(rng.integers(1, 3000)))
-    by_blocks = read(content)
-    monkeypatch.setattr(delimited, "_split_block", lambda *_: None)
-    by_rows = read(content)
-    np.testing.assert_array_equal(by_blocks.table, by_rows.table)
-    assert (by_blocks.rows.tolist(), by_blocks.notes) == (by_rows.rows.tolist(), by_rows.notes)
+@pytest.mark.parametrize(("length", "fraction"), [(1000, ""), (1000, ".25"), (200_000, ".25")])
+def test_odd_rows_far_down(read, length, fraction):
+    """Numbers come as text, as floats, or in a long file as both."""
+    odd = dict(zip(length - 1 - np.random.default_rng(0).permutation(400), ODD_ROWS, strict=False))
+    rows = (odd.get(k, f"{{k}},{{k}}{fraction},-{{k}},").format(k=k) for k in range(length))
+    record = read("time,u,y,note\n" + "\n".join(rows) + "\nTotal,1,2,\n\0\0")
+    expected = (ODD_ROWS[odd[k]] if k in odd else (float(f"{k}{fraction}"), -k) for k in range(length))
+    np.testing.assert_array_equal(record.table, list(filter(None, expected)))
 
 
 def test_limits_are_named(read, monkeypatch):
     with pytest.raises(LpvstreamError, match="among the first 500 rows"):
         read("".join(f"setting {i},{i}\n" for i in range(600)) + LAYOUTS["hours"])
     assert_plain(read("".join(f"setting {i},{i}\n" for i in range(499)) + LAYOUTS["hours"]))
-    monkeypatch.setattr(text, "LARGEST_FILE", 1000)
-    with pytest.raises(LpvstreamError, match="GB of data, which is the limit"):
+    monkeypatch.setitem(limits.LIMITS, "bytes", 1000)
+    with pytest.raises(LpvstreamError, match="1,000 bytes, which is the limit"):
         read(LAYOUTS["hours"])

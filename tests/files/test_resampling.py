@@ -140,3 +140,54 @@ def test_daylight_saving_is_no_gap(read, zone, day, step, newest_first):
 def test_an_hour_lost_on_another_day_or_in_utc_is_a_gap(read, stamp):
     stamps = (stamp.format(hour, minute) for hour in (1, 3) for minute in range(60))
     assert np.isnan(on_grid(read(ramp(stamps)), ["y"]).table[60, 0])
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+def test_a_step_between_two_rows_at_the_start_is_kept(read, runs):
+    rows = [(0, 0, 0), *((k, 1, 1 - 0.8**k) for k in range(60))]
+    run = np.array(rows)[:, 1:]
+    expected = np.vstack([run, [np.nan] * 2] * runs)[:-1]
+    np.testing.assert_allclose(on_grid(read(as_text(rows * runs)), ["y"]).table, expected, atol=1e-5)
+
+
+def test_three_rows_at_each_event(read):
+    table = logged(np.arange(400.0), cycles(0, 1, 400), np.random.default_rng(2))
+    before = np.column_stack([table[1:, 0], table[:-1, 1], table[1:, 2]])
+    rows = sorted([*before, *before, *table], key=lambda row: row[0])
+    np.testing.assert_allclose(on_grid(read(as_text(rows)), ["y"]).table, table[:, 1:], atol=1e-5)
+
+
+@pytest.mark.parametrize(("period", "offset"), [(2, 0), (10, 0), (10, 3), (7.5, 0)])
+def test_values_that_an_export_repeats_count_once(read, period, offset):
+    stored = logged(period * np.arange(400.0), cycles(0, 8 * period, 50), np.random.default_rng(1)).round(2)
+    times = np.arange(offset, 399 * period)
+    content = as_text(np.column_stack([times, stored[(times // period).astype(int), 1:]]))
+    sampled = on_grid(read(content), ["y"])
+    assert sampled.sample_time == period
+    assert time_constant_and_gain(sampled) == pytest.approx((TAU, GAIN), rel=0.03)
+    for flags in ({"resample": False}, {"sample_time": 1}):
+        assert len(on_grid(read(content), ["y"], **flags).table) == len(times)
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_a_coarse_sensor_is_not_taken_for_a_slow_one(read, noise):
+    rng = np.random.default_rng(1)
+    u = np.repeat(rng.uniform(-1, 1, 20), 150)
+    y = (lfilter([0, 0.03], [1, -0.99], u) + rng.normal(0, noise, 3000)).round(1)
+    assert not on_grid(read(as_text(np.column_stack([range(3000), u, y]))), ["y"]).resampled
+
+
+def test_a_thermostat_logged_on_change(read):
+    """Silence is no outage, unless the sensor is found elsewhere after it."""
+    u = np.arange(2400) % 200 < np.repeat([40, 150, 90, 170, 30, 110] * 2, 200)
+    y = lfilter([0, GAIN * (1 - np.exp(-1 / TAU))], [1, -np.exp(-1 / TAU)], u).round(1)
+    rows = [
+        (k, f"{tag},{values[k]},{k}\n")
+        for tag, values in (("switch.u", np.where(u, "on", "off")), ("sensor.y", y))
+        for k in np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    ]
+    sampled = on_grid(read("entity_id,state,time\n" + "".join(row for _, row in rows)), ["y"], 2)
+    assert np.isfinite(sampled.table).all()
+    assert time_constant_and_gain(sampled) == pytest.approx((TAU, GAIN), rel=0.04)
+    cut = "".join(row for k, row in rows if not 1010 < k < 1100 or "switch" in row)
+    assert np.isnan(on_grid(read("entity_id,state,time\n" + cut), ["y"], 2).table[:, 1]).sum() == 1

@@ -74,7 +74,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
 def test_reads_as_the_clean_file(read, content):
-    record = read(content)
+    record = on_grid(read(content))
     assert record.table.tolist() == TABLE
     assert record.times.tolist() == [0, 1, 2]
 
@@ -89,12 +89,12 @@ REFUSALS = {
     CLEAN + "3,about 5,1\n": "row 5, column 'u': 'about 5' is not a number",
     "title\n\n" + HEADER + "0,1,x\n1,2,3\n": "row 4, column 'y': 'x' is not a number",
     CLEAN + "3,1_0,1\n": "row 5, column 'u'",
-    CLEAN + "3,5k,1\n": "row 5, column 'u': the number is followed by 'k'",
+    CLEAN + "3,5k,1\n": "row 5, column 'u': '5k' ends in 'k'",
     CLEAN + '3,"1,5",1\n': "row 5, column 'u': '1,5' is not a number with a decimal point",
-    CLEAN + "3,1,5,2,5\n": "row 5 has 5 cells, but the header has 3",
-    "time\t\tu\t\ty\n0\t\t1\t\t2\n1\t3\t4\n": "row 3 has 3 cells",
-    "time u y\n0 1 2\n1 3\n": "row 3 has 2 cells",
-    'u,y\n"1,234",1\n"2,345",2\n': "row 2, column 'u': the comma in '1,234' could mark decimals or thousands",
+    CLEAN + "3,1,5,2,5\n": "row 5 does not have the 3 cells of the header",
+    "time\t\tu\t\ty\n0\t\t1\t\t2\n1\t3\t4\n": "row 3 does not have",
+    "time u y\n0 1 2\n1 3\n": "row 3 does not have",
+    'u,y\n"1,234",1\n"2,345",2\n': "row 2, column 'u': '1,234' has a comma that could mark decimals or th",
     'u,y,note\n1,2,"open\n3,4,a\n5,6,b\n': "row 2 has a quotation mark that is not closed",
     HEADER + "0,,1\n1,,2\n": "column 'u' has no values",
     '[{"u": 1, "y": 2}]': "holds JSON",
@@ -136,11 +136,18 @@ def test_the_rest_of_the_file_decides_what_a_mark_means(read, content, u):
     assert read(content).table[:, 0].tolist() == u
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"), [("débit", "cp1252"), ("ток", "cp1251"), ("温度", "gbk"), ("débit", "mac_roman")]
-)
-def test_code_page_is_the_one_that_spells_the_channel(read, name, encoding):
-    assert read(f"{name},y\n1,2\n".encode(encoding), [name, "y"]).table.tolist() == [[1, 2]]
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-16-be"])
+def test_western_names_need_no_flag(read, encoding):
+    record = read("t (µs);Höhe;y\n0;1;2\n5;3;4\n".encode(encoding), ["Höhe", "y"])
+    assert (record.table.tolist(), record.times.tolist()) == ([[1, 2], [3, 4]], [0, 5e-6])
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("ток", "cp1251"), ("温度", "gbk"), ("débit", "mac_roman")])
+def test_another_code_page_is_asked_for(read, name, encoding):
+    content = f"{name},y\n1,2\n".encode(encoding)
+    with pytest.raises(LpvstreamError, match="--encoding"):
+        read(content, [name, "y"])
+    assert read(content, [name, "y"], encoding=encoding).table.tolist() == [[1, 2]]
 
 
 def test_exact_name_wins_and_a_loose_match_is_reported(read):

@@ -110,7 +110,7 @@ def test_time_column_by_name_or_not_at_all(read):
     [
         (["2024-01-01 10:00", "soon"], "row 3, column 'time': 'soon' is not a time"),
         (["2024-01-01 10:00", "2024-02-30 10:00"], "row 3, .* is not a time"),
-        (["2024-01-01 10:00", "10:01"], "row 3, .* the date is missing"),
+        (["2024-01-01 10:00", "10:01"], "row 3, .* is not a time like the others"),
         (["01/02/2024", "01/05/2024"], "row 2, .* could have the day or the month first"),
         (["13/01/2024", "01/14/2024"], "row 3, .* in another order"),
         (["10:00", "10:00", "10:01", "10:01"], "row 3 has the time of the row before.*too coarse"),

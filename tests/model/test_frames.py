@@ -155,7 +155,7 @@ def test_identify_by_position(model):
         ({"data": []}, "empty list"),
         ({"data": FRAME[:0]}, "no samples"),
         ({"data": FRAME, "outputs": None}, "name its columns"),
-        ({"data": PLAIN.assign(time="noon")}, "cannot be read as the time"),
+        ({"data": PLAIN.assign(time="noon")}, "column 'time': 'noon' is not a time"),
         (
             {
                 "data": pd.concat([FRAME.assign(rig="A"), (FRAME + 9).assign(rig="B")]).sort_index(

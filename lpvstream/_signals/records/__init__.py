@@ -1,4 +1,4 @@
-"""Recorded rows with times, from a file or a frame, on their way to the time base.
+"""A table, from a file or a frame, on its way to consecutive samples.
 
-clock (order, summer time, coarse stamps) → spacing (rates and outages) → sampling (the grid)
+columns → numbers, dates → times (which column, in seconds) → record (rows in order) → sampling (the grid)
 """

@@ -1,4 +1,4 @@
-"""Data frames and mappings of columns, read by name. Neither pandas nor Polars is imported."""
+"""Data frames and mappings of columns, read by name."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,9 +9,9 @@ import numpy as np
 from lpvstream._errors import DataError, LpvstreamError, suggestion
 from lpvstream._signals.arrays import as_columns, warn_caller
 from lpvstream._signals.channels import Signals
-from lpvstream._signals.records import clock, grouping
-from lpvstream._signals.records.frame_times import Times, find_times
-from lpvstream._signals.records.sampling import Sampled, Timed, differ, on_grid, time_order, unlogged_cells
+from lpvstream._signals.records import clock, names
+from lpvstream._signals.records.rows import Record, unlogged_cells
+from lpvstream._signals.records.sampling import Sampled, differ, on_grid
 from lpvstream._signals.records.spacing import SKIPPED
 
 
@@ -70,29 +70,54 @@ def has_time_index(values: Any) -> bool:
     return getattr(getattr(getattr(values, "index", None), "dtype", None), "kind", "") in ("M", "m")
 
 
-def _read(frame: Any, signals: Signals, sample_time: float | None, outputs: bool, average: bool) -> Sampled:
+def _read(frame: Any, signals: Signals, step: float | None, outputs: bool, average: bool) -> Sampled:
     columns, index = _columns(frame), _index(frame)
     wanted = [name for name in signals.channels if outputs or name not in signals.outputs]
-    table = _table(columns, wanted or [name for name in signals.outputs if name in columns][:1])
-    if not outputs and set(signals.outputs) <= set(columns) and unlogged_cells(np.isnan(table)) is not None:
-        return _read(frame, signals, sample_time, True, average)  # they show for how long an input holds
-    others = [(name, column) for name, column in columns.items() if name not in signals.channels]
-    if times := find_times(index, others, len(table)):
-        measured = [i for i, name in enumerate(wanted) if name in signals.outputs]
-        try:
-            _refuse_several_plants(index + others, times.seconds)
-            record = _timed(
-                tuple(wanted or signals.outputs[:1]), times, table, measured, sample_time, average
-            )
-        except DataError as error:
-            raise DataError(f"In data, {error}") from None
-    else:
-        record = _numbered(table, index)
+    table = _table(dict(columns), wanted or [name for name in signals.outputs if name in dict(columns)][:1])
+    if (
+        not outputs
+        and set(signals.outputs) <= set(dict(columns))
+        and unlogged_cells(np.isnan(table)) is not None
+    ):
+        return _read(frame, signals, step, True, average)  # they show for how long an input holds
+    others = [(name, values) for name, values in columns if name in wanted or name not in signals.channels]
+    record = _record(index + others, dict(zip(wanted or signals.outputs[:1], table.T, strict=True)))
+    sampled = (
+        _numbered(table, index)
+        if record.times is None
+        else _timed(record, len(table), signals, step, average)
+    )
     if outputs:
-        return record
-    whole = np.zeros((len(record.table), len(signals.channels)))
-    whole[:, [signals.channels.index(name) for name in wanted]] = record.table[:, : len(wanted)]
-    return replace(record, table=whole)
+        return sampled
+    whole = np.zeros((len(sampled.table), len(signals.channels)))
+    whole[:, [signals.channels.index(name) for name in wanted]] = sampled.table[:, : len(wanted)]
+    return replace(sampled, table=whole)
+
+
+def _record(columns: list[tuple[str, Any]], values: dict[str, np.ndarray]) -> Record:
+    # These load pandas, which a caller with arrays does not wait for.
+    from lpvstream._signals.records.columns import Column, Undecided
+    from lpvstream._signals.records.record import from_columns
+    from lpvstream._signals.records.seconds import Timing
+
+    channels = {name: Column.of(name, column, 0) for name, column in values.items()}
+    length, table = len(next(iter(values.values()))), []
+    try:
+        for name, column in columns:
+            if name in channels:
+                table.append(channels[name])
+            elif getattr(column, "shape", None) == (length,) or (
+                isinstance(column, list | tuple | range) and len(column) == length
+            ):
+                table.append(Column.of(name, column, 0))
+            elif names.time_rank(name) in range(names.LIKELY):
+                raise LpvstreamError(f"{name!r} must have one time for each of the {length} rows.")
+        table += [channel for channel in channels.values() if channel not in table]
+        return from_columns(table, list(channels.values()), Timing())
+    except LpvstreamError as error:
+        raise DataError(
+            f"data: {error}" + (f" {error.advice}." if isinstance(error, Undecided) else "")
+        ) from None
 
 
 def _numbered(table: np.ndarray, index: list[tuple[str, Any]]) -> Sampled:
@@ -108,31 +133,22 @@ def _numbered(table: np.ndarray, index: list[tuple[str, Any]]) -> Sampled:
     )
 
 
-def _timed(
-    channels: tuple[str, ...],
-    times: Times,
-    table: np.ndarray,
-    outputs: list[int],
-    step: float | None,
-    average: bool,
-) -> Sampled:
-    if np.isnan(times.seconds).all():
-        raise DataError("no row has a time.")
-    unlogged = unlogged_cells(np.isnan(table))
-    kept, seconds, _ = time_order(times.seconds, unlogged, local=times.local)
-    timed = Timed(channels, seconds, table[kept], kept, None if unlogged is None else unlogged[kept])
+def _timed(record: Record, length: int, signals: Signals, step: float | None, average: bool) -> Sampled:
     # Bare numbers that lie further apart than the sample time are likelier a count than too few samples.
-    counts = not times.has_unit and (clock.typical_step(seconds) or 0) > (step or np.inf)
-    record = on_grid(timed, outputs, step, keep_even=counts, average_outputs=average)
-    if step and record.sample_time and differ(record.sample_time, step):
+    counts = not record.has_unit and (clock.typical_step(record.seconds) or 0) > (step or np.inf)
+    sampled = on_grid(record, signals.outputs, step, resample=not counts, average_outputs=average)
+    if step and sampled.sample_time and differ(sampled.sample_time, step):
         warn_caller(
-            f"The time in data steps by {record.sample_time:.6g} and has no unit. "
+            f"The time in data steps by {sampled.sample_time:.6g} and has no unit. "
             f"Its rows are taken as they are, {step:.6g} s apart."
         )
-        record = replace(record, times=None, sample_time=step)
-    positions = np.full(len(table), np.nan)
-    positions[kept] = np.arange(len(kept)) if record.positions is None else record.positions
-    return replace(record, positions=positions)
+        sampled = replace(sampled, times=None, sample_time=step)
+    own = np.arange(len(record.rows)) if sampled.positions is None else sampled.positions
+    positions = np.full(length, np.nan)
+    positions[record.rows] = own
+    if record.unlogged is not None:  # with a time column per channel, a row is at the last channel's time
+        positions[record.rows[~record.unlogged[:, -1]]] = own[~record.unlogged[:, -1]]
+    return replace(sampled, positions=positions)
 
 
 def _index(frame: Any) -> list[tuple[str, Any]]:
@@ -142,16 +158,16 @@ def _index(frame: Any) -> list[tuple[str, Any]]:
     return [(str(level.name or ""), level) for level in levels]
 
 
-def _columns(frame: Any) -> dict[str, Any]:
+def _columns(frame: Any) -> list[tuple[str, Any]]:
     if isinstance(frame, Mapping):
-        return {str(name): column for name, column in frame.items()}
+        return [(str(name), column) for name, column in frame.items()]
     labels = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", None)
     if labels is None or not hasattr(frame, "__len__"):
         raise LpvstreamError(
             "data must be a pandas or Polars DataFrame, a mapping of columns, or a list of them, "
             f"not {type(frame).__name__}."
         )
-    return {str(label): frame[label] for label in getattr(frame, "column_names", labels)}
+    return [(str(label), frame[label]) for label in getattr(frame, "column_names", labels)]
 
 
 def _table(columns: dict[str, Any], channels: Sequence[str]) -> np.ndarray:
@@ -165,17 +181,3 @@ def _table(columns: dict[str, Any], channels: Sequence[str]) -> np.ndarray:
     table = np.hstack(parts)
     table[~np.isfinite(table)] = np.nan
     return table
-
-
-def _refuse_several_plants(others: list[tuple[str, Any]], times: np.ndarray) -> None:
-    rows = clock.oldest_first(times)
-    for name, column in others:
-        labels = np.asarray(column, object if isinstance(column, list) else None)
-        if labels.shape != times.shape or labels.dtype.kind in "Mm" or not len(rows):
-            continue
-
-        def codes_of(count: int, labels: np.ndarray = labels) -> np.ndarray:
-            return np.unique(labels[rows[:count]].astype(str), return_inverse=True)[1]
-
-        if grouping.splits(name, isinstance(labels[0], str), codes_of, times[rows]) == "plants":
-            raise DataError(f"there are several plants, which {name!r} tells apart. Pick the rows of one.")

@@ -1,12 +1,14 @@
 """Whether a column splits a record's rows into plants that ran at the same time."""
 
 import re
-from collections.abc import Callable
-from typing import Literal
+import shlex
+from collections.abc import Sequence
 
 import numpy as np
 
 from lpvstream._signals.records import names
+from lpvstream._signals.records.columns import Column, Undecided, listed
+from lpvstream._signals.records.seconds import is_text
 
 # A clock that starts again with each of these belongs to one plant all the same.
 _PARTS = re.compile(
@@ -17,29 +19,42 @@ _IDENTITIES = re.compile(r"(?:id|plant|unit|device|machine|turbine|asset|serial|
 _FIRST_ROWS = 2000  # enough to see plants take turns, and whether a column holds few labels
 
 
-def splits(
-    name: str, is_text: bool, codes_of: Callable[[int], np.ndarray], seconds: np.ndarray
-) -> Literal["plants", "runs"] | None:
-    """What a column's labels stand for. codes_of(n) numbers them in the first n rows, oldest first."""
-    word = re.sub(r"[\W_]+", "", name.casefold())
-    identifies, in_order = is_text or bool(_IDENTITIES.search(word)), bool((seconds[1:] > seconds[:-1]).all())
-    if len(seconds) < 20 or _COUNTERS.search(word) or names.time_rank(name) is not None:
-        return None
-    if (in_order and not identifies) or codes_of(_FIRST_ROWS).max() > _FIRST_ROWS / 2:
-        return None
-    seconds = seconds[:_FIRST_ROWS] if in_order else seconds
-    codes, steps = codes_of(len(seconds)), np.diff(seconds)
+def refuse_several(others: Sequence[Column], rows: np.ndarray, seconds: np.ndarray) -> list[str]:
+    """Refuse if one of the `others` splits these rows, oldest first, into records that run at the same time.
+
+    Returns a note if it only seems to number the runs of one plant.
+    """
+    notes, in_order = [], bool((seconds[1:] > seconds[:-1]).all())
+    for column in sorted(filter(len, others), key=lambda column: not is_text(column)):
+        word = re.sub(r"[\W_]+", "", column.name.casefold())
+        identifies = is_text(column) or bool(_IDENTITIES.search(word))
+        counts = _COUNTERS.search(word) or names.time_rank(column.name) is not None
+        if len(rows) < 20 or counts or column.data.dtype.kind in "Mm" or (in_order and not identifies):
+            continue
+        labels, codes = column.take(rows[:_FIRST_ROWS]).labels()
+        if len(labels) <= _FIRST_ROWS / 2 and not in_order:
+            labels, codes = column.take(rows).labels()
+        if not _splits(codes, seconds[: len(codes)], identifies):
+            continue
+        if _PARTS.search(word) and np.mean(codes[1:] != codes[:-1]) <= 0.5:
+            notes.append(f"time starts again with each value of {column.name!r}; all count as one plant")
+            continue
+        cause = f"it holds several plants, which column {column.name!r} tells apart: {listed(labels, 6)}."
+        raise Undecided(cause, f"--where {shlex.quote(f'{column.name}={labels[0]}')}", "Pick the rows of one")
+    return notes[:1]
+
+
+def _splits(codes: np.ndarray, seconds: np.ndarray, identifies: bool) -> bool:
+    steps = np.diff(seconds)
     if not 0 < codes.max() < len(codes) / 5:
-        return None
+        return False
     changes, stalls = codes[1:] != codes[:-1], np.count_nonzero(steps <= 0)
     if changes.mean() > 0.5:  # they take turns
         order = np.argsort(codes, kind="stable")
         own = np.diff(seconds[order])[np.diff(codes[order]) == 0]
         share_times = 4 * stalls > len(codes) and 10 * np.count_nonzero(own <= 0) < stalls
         keep_a_rate = identifies and np.mean(np.abs(own - np.median(own)) < np.median(own) / 4) > 0.8
-        return "plants" if share_times or keep_a_rate else None
+        return bool(share_times or keep_a_rate)
     # One after the other: time goes back where the label changes, and hardly anywhere else.
     resets = np.count_nonzero(steps[changes] < 0)
-    if 2 * resets > changes.sum() and 2 * resets >= np.count_nonzero(steps < 0):
-        return "runs" if _PARTS.search(word) else "plants"
-    return None
+    return bool(2 * resets > changes.sum() and 2 * resets >= np.count_nonzero(steps < 0))

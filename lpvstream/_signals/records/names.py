@@ -3,9 +3,9 @@
 import re
 import unicodedata
 
-_SECONDS_PER_UNIT = {
+SECONDS_PER_UNIT = {
     r"ns|nanoseconds?": 1e-9,
-    r"[uµμ]s|usec|microseconds?": 1e-6,
+    r"[uµμ]s|usec|micros|microseconds?": 1e-6,
     r"ms|msec|millis|milliseconds?": 1e-3,
     r"s|se[ck]s?|seconds?": 1.0,
     r"mins?|minutes?": 60.0,
@@ -16,13 +16,13 @@ WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|/\s*([^/]+))", re.DOTALL)
 _SUFFIX = re.compile(r"(.+)[ _.](ns|us|ms|s|secs?|seconds|min|minutes|h|hrs?|hours|days|utc)", re.IGNORECASE)
 _PLAIN_NAMES = ("time", "timestamp", "datetime", "date")
 _OTHER_NAMES = re.compile(
-    r"tout|ts|xvalue|last(?:changed|updated)|createdat|utc|epoch|millis|(?:milli)?seconds?|secs?|minutes|hours"
+    r"ts|last(?:changed|updated)|createdat|utc|epoch"
     r"|.*(?:time(?!r|out|zone|const)|stamp|elapsed|zeit|temps$|tiempo|tijd|时间|時間|время).*"
 )
 
 
 def seconds_per(unit: str) -> float | None:
-    for spellings, seconds in _SECONDS_PER_UNIT.items():
+    for spellings, seconds in SECONDS_PER_UNIT.items():
         if re.fullmatch(spellings, unit.strip(), re.IGNORECASE):
             return seconds
     return None
@@ -32,7 +32,16 @@ def time_unit(name: str) -> str:
     """The unit of time in a name such as `Time [ms]`, `time_ms` or `seconds`, or else nothing."""
     stem, unit = _split(name)
     unit = unit or (stem if len(stem) > 2 else "")  # S, H and D alone name other things
-    return unit if seconds_per(unit) and unit not in ("S", "H", "mS", "uS", "μS") else ""
+    in_seconds = stem.casefold() in ("tout", "x_value")  # as Simulink and LabVIEW write them
+    return unit if is_time_unit(unit) else "s" * in_seconds
+
+
+def is_time_unit(unit: str) -> bool:
+    return bool(seconds_per(unit)) and unit not in ("S", "H", "mS", "uS", "μS")  # siemens and henry
+
+
+def names_a_date(name: str) -> bool:
+    return time_rank(name) in (_PLAIN_NAMES.index("date"), _PLAIN_NAMES.index("datetime"))
 
 
 def time_rank(name: str) -> int | None:

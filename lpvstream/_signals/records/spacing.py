@@ -11,6 +11,7 @@ _MOST_OFF_GRID = 0.25  # the share of an even record's steps that may lie over a
 _MOST_SKIPS = 0.35  # with more, the stretches between gaps would be too short to learn from
 _STRETCH = 32  # steps, over which the stamps of an even record stay within about a sample of the grid
 _MOST_LOST = 0.05  # the share of an input's variance that averaging over the steps may remove
+_FEWEST_MOVES = 20  # to tell how a channel is logged
 
 
 def is_even(counts: np.ndarray) -> bool:
@@ -71,7 +72,41 @@ def is_logged_on_change(steps: np.ndarray, values: np.ndarray) -> bool:
     if len(steps) < 3:
         return True
     keeps_a_rate = np.mean(np.abs(steps / np.median(steps) - 1) < _ALIKE) >= 0.8
-    return not keeps_a_rate and bool(np.mean(values[1:] == values[:-1]) < 0.5)
+    switches = (values[2:] == values[:-2]).all()
+    return bool((switches or not keeps_a_rate) and np.mean(values[1:] == values[:-1]) < 0.5)
+
+
+def within_dead_band(values: np.ndarray) -> np.ndarray:
+    """For an output that is logged once it has moved by some amount, marks the steps that end in such a move.
+
+    However long they are, it stayed within that amount. A timer would log much smaller moves too.
+    """
+    moves = np.abs(np.diff(values))
+    band = 2.5 * np.nanquantile(moves, 0.1) if np.count_nonzero(moves > 0) >= _FEWEST_MOVES else 0.0
+    return (moves < band) & (np.mean(moves < band) > 0.75)
+
+
+def stored_rows(values: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """If evenly spaced values change only at a slower rate: the rows of that rate, and its period in rows."""
+    changes = np.flatnonzero(np.abs(np.diff(values)) > 0) + 1
+    if not _FEWEST_MOVES <= len(changes) <= len(values) / 2:
+        return None
+    runs = np.diff(changes)
+    single = np.abs(runs / np.quantile(runs, 0.25, method="lower") - 1) < 0.4
+    period = float(runs[single].mean())
+    counts = np.maximum(np.round(runs / period), 1)
+    slack = max(0.15 * period, 0.99 * (period > 3))
+    if period < 2 or single.mean() < 0.5 or np.mean(np.abs(runs - counts * period) <= slack) < 0.95:
+        return None
+    # Two stored values may be equal, and so may those before the first change and after the last.
+    ticks, spare = np.append(0, np.cumsum(counts)), len(values)
+    ends = changes[0] - spare * period, changes[-1] + spare * period
+    rows = np.interp(
+        np.arange(-spare, ticks[-1] + spare),
+        [-spare, *ticks, ticks[-1] + spare],
+        [ends[0], *changes, ends[1]],
+    ).round()
+    return rows[(rows >= 0) & (rows < len(values))].astype(int), period
 
 
 def usual_steps(times: np.ndarray) -> tuple[float, float]:

@@ -14,9 +14,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from lpvstream import Model
+    from lpvstream._internal.records import Record, Sampled
     from lpvstream_services.config import Config
-    from lpvstream_services.files.record import Record
-    from lpvstream_services.files.sampling import Sampled
     from lpvstream_services.plant.spec import PlantSpec
 
 FILE_HELP = "a record as it was exported: CSV, Excel, Parquet, MATLAB, NumPy, TDMS or MDF, also zipped"
@@ -30,6 +29,22 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         "--time",
         metavar="NAME",
         help="the time column, or 'none' to do without (default: found by its name or its contents)",
+    )
+    group.add_argument(
+        "--time-unit",
+        choices=("ns", "us", "ms", "s", "min", "h", "days"),
+        help="what a time column of numbers counts (default: as the file says, or seconds)",
+    )
+    group.add_argument(
+        "--date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="of day, month and year (default: the one that gives consecutive days)",
+    )
+    group.add_argument(
+        "--encoding",
+        type=_encoding,
+        metavar="NAME",
+        help="a text file's code page, such as cp1251 or gbk (default: Unicode or Windows-1252)",
     )
     group.add_argument(
         "--sheet",
@@ -62,6 +77,14 @@ def add_resample_option(parser: argparse.ArgumentParser) -> None:
             metavar=("START", "END"),
             help=f"{verb} this stretch, given in the file's own times (repeatable)",
         )
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"there is no code page {name!r}") from None
+    return name
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -108,8 +131,8 @@ def read_for_plant(arguments: argparse.Namespace) -> tuple["Config", "PlantSpec"
     record = read(arguments.file, spec.channels, arguments)
     average = spec.options.feedthrough is not False
     sampled = on_grid(record, spec.signals.outputs, spec.sample_time, resample=False, average_outputs=average)
-    compare_sample_time(record.path, sampled.sample_time, spec.sample_time, "the plant's")
-    tell(record.path, sampled.notes)
+    compare_sample_time(arguments.file, sampled.sample_time, spec.sample_time, "the plant's")
+    tell(arguments.file, sampled.notes)
     return loaded, spec, _as_rows(record, sampled)
 
 
@@ -123,8 +146,10 @@ def _as_rows(record: "Record", sampled: "Sampled") -> "Record":
     if sampled.resampled:
         kept = kept[np.isfinite(sampled.table).all(axis=1)]
     elif sampled.positions is not None:
-        kept = sampled.positions[np.isfinite(sampled.positions)].astype(int)
-    return replace(record, table=sampled.table[kept], times=sampled.times[kept], rows=kept + 1, unlogged=None)
+        kept = np.unique(sampled.positions[np.isfinite(sampled.positions)]).astype(int)
+    return replace(
+        record, table=sampled.table[kept], seconds=sampled.times[kept], rows=kept + 1, unlogged=None
+    )
 
 
 def compare_sample_time(
@@ -181,7 +206,7 @@ def prepare_numerics() -> None:
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    flags = ("time", "sheet", "where", "between", "exclude")
+    flags = ("time", "time_unit", "date_order", "encoding", "sheet", "where", "between", "exclude")
     return {flag: getattr(arguments, flag) for flag in flags if hasattr(arguments, flag)}
 
 

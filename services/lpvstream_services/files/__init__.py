@@ -1,4 +1,1 @@
-"""Users' files, as they save them. A record is read in three steps:
-
-cells by column (`RawTable`) → numbers and seconds (`Record`) → consecutive samples (`Sampled`)
-"""
+"""Users' files, as they save them. A library turns each format into a table, which goes on as a frame."""

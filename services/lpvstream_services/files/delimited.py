@@ -1,161 +1,157 @@
-"""CSV, TSV and columns of text. The encoding and separator are those that reveal the channels' names."""
+"""CSV, TSV and columns of text. We find the separator and the header, and pandas reads the rest."""
 
+import collections
 import csv
-import functools
 import io
 import itertools
-import math
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
+import chardet
+import pandas as pd
 
 from lpvstream import LpvstreamError
-from lpvstream_services.files import header, names
+from lpvstream._internal.tables import TEXT, Column, is_number, shared_mark
+from lpvstream_services.files import header, limits, names
 from lpvstream_services.files.body import Body
-from lpvstream_services.files.columns import RawTable, Request
-from lpvstream_services.files.text import CODE_PAGES, WESTERN_FALLBACK, peek, unicode_encoding
+from lpvstream_services.files.request import Request, Table
 
-_SEPARATORS = (",", ";", "\t", "|", " ")  # a blank stands for any run of blanks
-_HEAD_BYTES = 1 << 19
-_BLOCK_CHARACTERS = 1 << 20
-_LONGEST_LINE = 1 << 24
+# Among more code pages, the few letters of a header are too little to tell by.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_HEAD = 1 << 19
 _LOOSE_BLANKS = re.compile(r"^([#%])\s+| (?=[(\[]\D)")  # after a comment sign, or before a unit
-_UNCLOSED = "has a quotation mark that is not closed."
+# As a spreadsheet saves it that expected another separator.
+_ROW_AS_ONE_CELL = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 
 
-def read(stream: BinaryIO, request: Request) -> RawTable:
-    """PyArrow splits the body block by block. A block with anything unusual in it is read row by row."""
-    encoding, separator = _dialect(peek(stream, _HEAD_BYTES), request)
-    with io.TextIOWrapper(stream, encoding, WESTERN_FALLBACK) as text:
-        lines = iter(functools.partial(text.readline, _LONGEST_LINE), "")
-        parser = _RowParser(separator, request)
-        head = list(itertools.islice(parser.rows(lines), header.ROWS_TO_SEE))
-        body = Body(head, request, ragged=separator != " ")
-        while block := text.read(_BLOCK_CHARACTERS) + next(lines, ""):
-            columns = _split_block(block, separator, body)
-            may_comment = any(mark in block for mark in "#%/")
-            if columns and body.add_columns(parser.number, columns, may_comment=may_comment):
-                parser.number += len(columns[0])
-            else:  # a cell in quotes may go on beyond the block
-                own = io.StringIO(block).readlines()
-                body.add_rows(parser.rows(itertools.chain(own, lines), len(own)))
-    table = body.table()
-    table.semicolons = separator == ";"
-    return table
+class _Prefixed(io.TextIOBase):
+    """A text after one more line, with the characters that loggers leave at the end taken out."""
+
+    def __init__(self, line: str, text: TextIO) -> None:
+        self._line, self._text = line, text
+
+    def read(self, size: int | None = -1) -> str:
+        line, self._line = self._line, ""
+        return line + self._text.read(size or -1).replace("\0", " ").replace("\x1a", " ")
 
 
-def _split_block(block: str, separator: str, body: Body) -> list[pa.Array] | None:
-    """The columns that `body` keeps, if every line is a row of the header's width."""
-    quotes = '"' in block
-    if quotes and (separator == " " or f'{separator} "' in block or block.count('"') % 2):
-        return None
-    if separator == " ":
-        cells = pc.ascii_split_whitespace(
-            pc.ascii_trim_whitespace(pa.array(block.removesuffix("\n").split("\n")))
-        )
-        regular = pc.equal(pc.list_value_length(cells), body.width).false_count == 0
-        return [pc.list_element(cells, position) for position in body.kept] if regular else None
-    data, kept = block.encode(errors="replace"), [str(position) for position in body.kept]
-    # Some exports end each row but the header with a separator, and some leave out an empty last cell.
-    first = next(csv.reader([block[: block.find("\n")][:100_000]], delimiter=separator), [])
-    width = max(len(first), 1)
-    extra = [str(position) for position in range(body.width, width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.py_buffer(data),
-            pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=len(data) + 1, column_names=list(map(str, range(width)))
-            ),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(kept + extra, pa.string()),
-                include_columns=kept + extra,
-                include_missing_columns=True,
-            ),
-        )
-    except (pa.ArrowException, ValueError):
-        return None
-    columns = [
-        column.combine_chunks() if column.num_chunks != 1 else column.chunk(0) for column in table.columns
-    ]
-    if " " in block or (separator != "\t" and "\t" in block):
-        columns = list(map(pc.ascii_trim_whitespace, columns))
-    spans_lines = quotes and len(table) != block.removesuffix("\n").count("\n") + 1
-    overflows = any(pc.max(pc.binary_length(cells)).as_py() for cells in columns[len(kept) :])
-    if spans_lines or overflows or (width < body.width and (width == 1 or not body.ragged)):
-        return None
-    return [cells.fill_null("") if cells.null_count else cells for cells in columns[: len(kept)]]
-
-
-def _dialect(start: bytes, request: Request) -> tuple[str, str]:
-    encodings = [unicode_encoding(start)]
-    text = start.decode(encodings[0], "replace")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:1000])) > 20:
+def read(stream: BinaryIO, request: Request) -> Table:
+    start = stream.read(_HEAD).partition(bytes(8))[0].rstrip(b"\x1a")
+    encoding = request.encoding or chardet.detect(start, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
         raise LpvstreamError("it is not a CSV, TSV, Excel, Parquet, MATLAB, NumPy, TDMS or MDF file.")
-    if re.match(r'\s*(?:\[\s*)?\{\s*"|\s*<[?!a-zA-Z][^,;\t]*>\s*(?:<|$)', text):
-        raise LpvstreamError("it holds JSON, XML or HTML. Save the record as CSV, Excel, Parquet or MATLAB.")
-    if "\ufffd" in text and not "".join(request.channels).isascii():
-        encodings += CODE_PAGES
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-    separators = [declared[1]] if declared else [mark for mark in _SEPARATORS if mark in text] or [","]
+    stream.seek(0)
+    with io.TextIOWrapper(stream, encoding.replace("ascii", "utf-8"), "replace") as text:
+        return _read_text(text, request)
 
-    def score(dialect: tuple[str, str]) -> tuple[int, bool, int, int]:
-        encoding, separator = dialect
-        lines = io.StringIO(start.decode(encoding, WESTERN_FALLBACK), newline=None)
+
+def _read_text(text: TextIO, request: Request) -> Table:
+    length = _count_lines(text)
+    start = _from_start(text).read(_HEAD)
+    if len(request.channels) > 1 and _ROW_AS_ONE_CELL.search(start):
+        text = io.StringIO(
+            _ROW_AS_ONE_CELL.sub(lambda row: row[1].replace('""', '"'), _from_start(text).read())
+        )
+        start = text.read(_HEAD)
+    separator = _separator(start, request)
+    body = Body(_rows(_from_start(text), separator), request)
+    first, cells = body.header.data[0] if body.header.data else (length + 1, [])
+    # A value beyond the last column shows a shifted row, as does one between the tabs that pad a table.
+    spacers = [
+        p
+        for p, cell in enumerate(cells[: body.width - 1])
+        if p and separator == "\t" and not cell + body.header.names[p]
+    ]
+    collections.deque(itertools.islice(_from_start(text), first - 1), 0)
+    # Unless the first rows prove a decimal point, 1.234 may be a thousand, and all stays text.
+    seen = [
+        cell.strip()
+        for _, row in body.header.data[:50]
+        for cell in row[:200]
+        if is_number(cell) and cell.count(".") < 2
+    ]
+    mark = shared_mark([Column.of("", seen)])
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                _Prefixed(separator.join(map(str, range(body.width + 1))) + "\n", text),
+                sep=r"\s+" if separator == " " else separator,
+                usecols=[*body.kept, body.width],
+                dtype=None if mark == "." else TEXT,
+                index_col=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+            ).rename(columns=int)
+    except pd.errors.ParserError as error:
+        collections.deque(_rows(_from_start(text), separator), 0)
+        raise LpvstreamError(f"a quotation mark is not closed ({str(error).strip()}).") from None
+    if len(frame) < length - first:  # some cell has several lines
+        collections.deque(_rows(_from_start(text), separator), 0)
+    frame.index += first
+    shifted = frame[[*spacers, body.width]].notna().any(axis=1) | (
+        separator == " " and frame[body.width - 1].isna()
+    )
+    return body.table(
+        frame, shifted.to_numpy(), semicolons=separator == ";", mark="." if mark == "." else None
+    )
+
+
+def _from_start(text: TextIO) -> TextIO:
+    text.seek(0)
+    return text
+
+
+def _count_lines(text: TextIO) -> int:
+    count = 1
+    while block := text.read(limits.LIMITS["characters in a row"] + 1):
+        limits.check(0 if "\n" in block else len(block), "characters in a row")
+        limits.check(count := count + block.count("\n"), "rows")
+    return count
+
+
+def _separator(start: str, request: Request) -> str:
+    """The one that reveals the channels' names. A blank stands for any run of blanks."""
+    if re.match(r'\s*(?:\[\s*)?\{\s*"|\s*<[?!a-zA-Z][^,;\t]*>\s*(?:<|$)', start[:10_000]):
+        raise LpvstreamError("it holds JSON, XML or HTML. Save the record as CSV, Excel, Parquet or MATLAB.")
+    if declared := re.match(r'"?sep=(.)"?\n', start):
+        return declared[1]
+    lines = io.StringIO(start).readlines()[: header.HEAD_ROWS + 20]
+    limits.check(max((line.count(mark) for line in lines for mark in ",;\t|"), default=0), "columns")
+    by_number = all(names.number(name) is not None for name in request.channels)
+
+    def score(separator: str) -> tuple[int, bool, int, int]:
         head: list[header.Row] = []
         with suppress(LpvstreamError):  # under a wrong separator, quotation marks need not pair up
-            head.extend(itertools.islice(_RowParser(separator, request).rows(lines), header.ROWS_TO_SEE))
+            head.extend(_rows(lines, separator))
         (named, labels), _ = header.likeliest(head, request)
-        last = [cells for _, cells in head[-10:] if cells]
         # With no names to go by, the right separator leaves the most cells that are whole values.
-        whole = sum(len(cells) * all(map(_is_whole, cells)) for cells in last if len(cells) > 1)
+        last = [cells for _, cells in head[-10:] if len(cells) > 1]
+        whole = sum(len(cells) for cells in last if not any(re.search(r"[;\t|]", c.strip()) for c in cells))
         if by_number:
             return 0, whole > 0 and separator in ";\t|", whole, labels
         return named, labels > 1 and separator != " ", labels, whole
 
-    by_number = all(names.number(name) is not None for name in request.channels)
-    return max(itertools.product(encodings, separators), key=score)
+    return max([mark for mark in ",;\t| " if mark in start] or ",", key=score)
 
 
-def _is_whole(cell: str) -> bool:
-    return not re.search(r"[;\t|]", cell.strip())
-
-
-class _RowParser:
-    """Rows from lines, numbered as an editor does."""
-
-    def __init__(self, separator: str, request: Request) -> None:
-        self._separator, self._several = separator, len(request.channels) > 1
-        self.number = 1  # of the next line
-
-    def rows(self, lines: Iterable[str], count: float = math.inf) -> Iterator[header.Row]:
-        """The rows that begin in the first `count` lines."""
-        separator, first = self._separator, self.number
-        if separator == " ":
-            lines = (_LOOSE_BLANKS.sub(r"\1", line.strip()).replace("\t", " ") for line in lines)
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        try:
-            for cells in reader:
-                number, self.number = self.number, first + reader.line_num
-                if self.number > number + 1 and _swallows_rows(cells, separator):
-                    raise LpvstreamError(f"row {number} {_UNCLOSED}")
-                if len(cells) == 1 and separator in cells[0] and self._several:
-                    # A spreadsheet that expected another separator has saved the whole row as one cell.
-                    cells = next(csv.reader([cells[0].replace("\n", " ")], reader.dialect))
-                yield number, cells
-                if reader.line_num >= count:
-                    return
-        except csv.Error:
-            raise LpvstreamError(f"row {self.number} is too long, or {_UNCLOSED}") from None
-
-
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    """Whether a cell of several lines holds rows of numbers, not a remark."""
-    numbers_in_row = re.compile(rf"\n.*\d{re.escape(separator)} ?[-+]?\d")
-    return any(numbers_in_row.search(cell) for cell in cells)
+def _rows(lines: Iterable[str], separator: str) -> Iterator[header.Row]:
+    """Numbered as an editor does. A cell of several lines may be a remark, but not rows of numbers."""
+    if separator == " ":
+        lines = (_LOOSE_BLANKS.sub(r"\1", line.strip()).replace("\t", " ") for line in lines)
+    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    swallowed = re.compile(rf"\n.*\d{re.escape(separator)} ?[-+]?\d")
+    try:
+        for cells in reader:
+            if reader.line_num > number and any(map(swallowed.search, cells)):
+                raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        raise LpvstreamError(
+            f"row {number} has a quotation mark that is not closed, or a huge cell."
+        ) from None

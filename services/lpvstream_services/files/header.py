@@ -1,20 +1,20 @@
 """Find the table's header among the first rows of a text file or a sheet, below titles and settings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from lpvstream import LpvstreamError
 from lpvstream._internal.records import names as time_names
-from lpvstream_services.files import names
-from lpvstream_services.files.columns import Request
-from lpvstream_services.files.dates import looks_like_time
-from lpvstream_services.files.numbers import is_missing, is_number
+from lpvstream._internal.tables import is_missing, is_number, looks_like_time
+from lpvstream_services.files import limits, names
+from lpvstream_services.files.request import Request
 
 Row = tuple[int, list[str]]  # the number that the user sees, and the cells
 
 HEAD_ROWS = 500  # the header is among these
-ROWS_TO_SEE = HEAD_ROWS + 20  # with the units and the first samples
+COMMENT_MARKS = ("#", "%", "//")
+_HEAD_CELLS = 300_000
 _MOST_UNITS_ROWS = 4
 _TIMESTAMP = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d")
 
@@ -27,6 +27,17 @@ class Header:
     settings: list[str]  # the rows above the data, as lines
     data: Sequence[Row]  # the rest of the rows seen
     notes: tuple[str, ...] = ()
+
+
+def head_of(rows: Iterator[Row]) -> list[Row]:
+    """The rows that may be the header, with the units and the first samples. Of very wide rows, fewer."""
+    head, cells = [], 0
+    for row in rows:
+        limits.check(len(row[1]), "columns")
+        head.append(row)
+        if len(head) == HEAD_ROWS + 20 or (cells := cells + len(row[1])) > _HEAD_CELLS:
+            break
+    return head
 
 
 def likeliest(head: Sequence[Row], request: Request) -> tuple[tuple[int, int], int]:
@@ -172,7 +183,7 @@ def _over_values(header: list[str], rows: Sequence[Row]) -> list[str]:
 
 def is_comment(cells: list[str]) -> bool:
     first = cells[0].strip()
-    return first.startswith(("#", "%", "//")) and not is_missing(first)
+    return first.startswith(COMMENT_MARKS) and not is_missing(first)
 
 
 def is_value(cell: str) -> bool:

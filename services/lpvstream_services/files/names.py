@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from lpvstream import LpvstreamError
 from lpvstream._internal import suggestion
 from lpvstream._internal.records import names as time_names
-from lpvstream_services.files.columns import Request, listed
+from lpvstream._internal.tables import listed
+from lpvstream_services.files.request import Request
 
 _NUMBERED = re.compile(r"(?:col(?:umn)?[ _]?)?([1-9]\d{0,3})", re.IGNORECASE)
 
@@ -53,6 +54,8 @@ def only(name: str, header: Sequence[str], kind: str = "column") -> int:
     if not places:
         hint = suggestion(name, [cell.strip() for cell in header if cell.strip()])
         hint = f" {hint}" if hint.endswith("?") else ""
+        if not name.isascii() and not "".join(header).isascii():
+            hint += " If the names look garbled, give the file's code page, as with --encoding cp1251."
         raise LpvstreamError(
             f"there is no {kind} {name!r}.{hint} The {kind}s are: {listed(header) or 'none'}."
         )

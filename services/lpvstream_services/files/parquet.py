@@ -2,37 +2,19 @@
 
 from typing import BinaryIO
 
-import numpy as np
-import pyarrow as pa
-
-from lpvstream import LpvstreamError
-from lpvstream_services.files import names, variables
-from lpvstream_services.files.columns import Column, RawTable, Request
-from lpvstream_services.files.text import check_size
+from lpvstream._internal.tables import Column
+from lpvstream_services.files import limits, names, variables
+from lpvstream_services.files.request import Request, Table
 
 
-def read(stream: BinaryIO, request: Request) -> RawTable:
-    import pyarrow.parquet
+def read(stream: BinaryIO, request: Request) -> Table:
+    from pyarrow import parquet, types
 
-    try:
-        file = pyarrow.parquet.ParquetFile(stream)
-        schema, length = file.schema_arrow, file.metadata.num_rows
-        asked = (
-            variables.asked_for(schema.names, request) if names.found(schema.names, request) else schema.names
-        )
-        needed = [
-            field.name for field in schema if field.name in asked or not pa.types.is_floating(field.type)
-        ]
-        check_size(
-            8 * length * min(len(asked), len(request.channels) + 1), "numbers in the columns that are needed"
-        )
-        rows = np.arange(1, length + 1)
-        columns = [
-            Column.of_arrow(name, file.read([name], use_threads=False)[0])
-            if name in needed
-            else Column(name, rows)
-            for name in schema.names
-        ]
-    except (pa.ArrowException, OSError) as error:
-        raise LpvstreamError(f"it cannot be read as Parquet ({str(error).strip()}).") from None
-    return RawTable(columns)
+    file = parquet.ParquetFile(stream)
+    header, rows = file.schema_arrow.names, file.metadata.num_rows
+    limits.check(len(header), "columns")
+    limits.check(rows, "rows")
+    asked = set(variables.asked_for(header, request) if names.found(header, request) else header)
+    limits.check(8 * rows * min(len(asked), len(request.channels) + 1), "bytes")
+    asked |= {f.name for f in file.schema_arrow if not (types.is_floating(f.type) or types.is_nested(f.type))}
+    return Table([Column.of(name, file.read([name])[0] if name in asked else ()) for name in header])

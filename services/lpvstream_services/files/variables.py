@@ -1,70 +1,117 @@
-"""From named vectors, which may differ in length and lie in structs or groups, to a table."""
+"""From named arrays, which may differ in length and lie in structs or groups, to a table."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, BinaryIO
 
 import numpy as np
-import pyarrow as pa
 
 from lpvstream import LpvstreamError
 from lpvstream._internal.records import names as time_names
-from lpvstream_services.files import names
-from lpvstream_services.files.columns import Column, RawTable, Request
+from lpvstream._internal.tables import Column, listed
+from lpvstream_services.files import limits, names
+from lpvstream_services.files.request import Request, Table
+
+_SMALL = 100_000  # bytes: a variable that is loaded whatever its name
+
+
+@dataclass
+class Variables:
+    """A file's vectors, its scalars as settings, and hints on what could not be used."""
+
+    columns: list[Column] = field(default_factory=list)
+    settings: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+
+    def choose(self, sizes: Mapping[str, int], plain: Collection[str], request: Request) -> list[str]:
+        """Which of these variables to load. All but the `plain` ones may hold channels by name."""
+        wanted = [
+            {name, re.sub(r"\d+$", "", name), name.partition(".")[0]}
+            for name in (*request.channels, *request.flagged)
+        ]
+        header = list(sizes)
+        named = [{header[p] for form in forms for p in names.matches(form, header)} for forms in wanted]
+        hidden = not all(named[: len(request.channels)])
+        chosen = [
+            name
+            for name, size in sizes.items()
+            if size < _SMALL
+            or _may_be_time(name)
+            or (hidden and name not in plain)
+            or any(name in found for found in named)
+        ]
+        limits.check(sum(sizes[name] for name in chosen), "bytes")
+        if len(chosen) < len(sizes):
+            self.hints.append(f"It also has {listed(name for name in sizes if name not in chosen)}.")
+        return chosen
+
+    def add(self, name: str, value: Any, **more: Any) -> None:
+        """The columns of a matrix `u` are u1, u2, ..."""
+        array = np.squeeze(value)
+        kind = array.dtype.kind
+        for part in array.dtype.names or ():
+            self.add(f"{name}.{part}".lstrip("."), array[part])
+        if kind in "biuf" and array.size == 1:
+            self.settings.append(f"{_field(name)}\t{array}")
+        elif kind == "c":
+            self.hints.append(f"{name!r} holds complex numbers.")
+        elif kind in "biufMmUT" and array.ndim == 1 and array.size:
+            self.columns.append(
+                Column.of(
+                    name or "1",
+                    array.astype(array.dtype.newbyteorder("="), copy=False)
+                    if kind != "T"
+                    else array.tolist(),
+                    **more,
+                )
+            )
+        elif kind in "biuf" and array.ndim == 2 and array.shape[0] >= array.shape[1]:
+            for number, column in enumerate(array.T, 1):
+                self.add(f"{name}{number}", column, **more)
+        elif kind in "biuf" and array.size:
+            self.hints.append(f"{name!r} has size {array.shape}: a matrix needs one row per sample.")
+
+
+def read_numpy(stream: BinaryIO, request: Request) -> Table:
+    """An .npz or an .npy. The columns of a lone matrix go by number."""
+    found, loaded = Variables(), np.load(stream, allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        found.add("", loaded)
+        return as_table(found, request)
+    sizes = {member.filename.removesuffix(".npy"): member.file_size for member in loaded.zip.infolist()}
+    for name in found.choose(sizes, (), request):
+        try:
+            found.add(name, loaded[name])
+        except ValueError:
+            found.hints.append(f"{name!r} holds Python objects or is damaged, and is not loaded.")
+    return as_table(found, request)
 
 
 def asked_for(header: Sequence[str], request: Request) -> list[str]:
     """The names that a reader must load: the channels, what the flags name, and whatever may be the time."""
-    flagged = [request.time or "", *(name for name, _ in request.where)]
     positions = {
         *names.select(header, request)[0],
-        *(p for name in flagged for p in names.positions(name, header)),
+        *(p for name in request.flagged for p in names.positions(name, header)),
     }
     return [name for position, name in enumerate(header) if position in positions or _may_be_time(name)]
 
 
-def columns_of(name: str, value: Any, hints: list[str], settings: list[str]) -> Iterator[Column]:
-    """An array's columns: those of a matrix `u` are u1, u2, ... A scalar is a setting, such as the step."""
-    array = np.squeeze(value)
-    if array.dtype.kind in "biuf" and array.size == 1:
-        settings.append(f"{_field(name)}\t{array}")
-    elif array.dtype.kind in "MmUT" and array.ndim == 1:
-        unit = {"M": "datetime64[us]", "m": "timedelta64[us]"}.get(array.dtype.kind)
-        fine = array.dtype.kind in "Mm" and np.datetime_data(array.dtype)[0] == "ns"
-        yield Column.of_arrow(
-            name, pa.array(array if fine else array.astype(unit) if unit else array.tolist())
-        )
-    elif array.dtype.kind not in "biufc" or array.size < 2:
-        return
-    elif array.dtype.kind == "c":
-        hints.append(f"{name!r} holds complex numbers.")
-    elif array.ndim == 1:
-        yield Column.of_numbers(name, array)
-    elif array.ndim == 2 and array.shape[0] >= array.shape[1]:
-        yield from (Column.of_numbers(f"{name}{number}", column) for number, column in enumerate(array.T, 1))
-    else:
-        hints.append(f"{name!r} has size {array.shape}: a matrix needs one row per sample.")
-
-
-def as_table(
-    columns: list[Column], request: Request, hints: Sequence[str] = (), settings: Sequence[str] = ()
-) -> RawTable:
+def as_table(found: Variables, request: Request) -> Table:
     """The channels, with the variables that lie beside them and are as long."""
+    columns = found.columns
     header = [column.name for column in columns]
-    if not names.found(header, request) and any(column.cells is not None for column in columns):
-        length = Counter(len(column.rows) for column in columns).most_common(1)[0][
-            0
-        ]  # perhaps a table of tags
-        return RawTable([replace(c, name=_field(c.name)) for c in columns if len(c.rows) == length])
+    if not names.found(header, request) and any(column.is_string for column in columns):  # perhaps of tags
+        length = Counter(map(len, columns)).most_common(1)[0][0]
+        return Table([replace(c, name=_field(c.name)) for c in columns if len(c) == length])
     try:
         positions, _ = names.select(header, request)
     except LpvstreamError as error:
-        raise LpvstreamError(" ".join([str(error), *dict.fromkeys(hints)])) from None
+        raise LpvstreamError(" ".join([str(error), *dict.fromkeys(found.hints)])) from None
     channels = [columns[position] for position in positions]
     beside = [_beside(channel, columns) for channel in channels]
-    apart = len({(len(channel.rows), _scope(channel.name)) for channel in channels}) > 1
+    apart = len({(len(channel), _scope(channel.name)) for channel in channels}) > 1
     if apart and request.time is None:
         for channel, others in zip(channels, beside, strict=True):
             times = [other for other in others if other not in channels and _may_be_time(other.name)]
@@ -73,12 +120,11 @@ def as_table(
     shown: dict[str, Column] = {}
     for name, channel in zip(request.channels, channels, strict=True):
         shown[name if name in (channel.name, _field(channel.name)) else channel.name] = channel
-    flagged = [request.time, *(name for name, _ in request.where)]
     for other in beside[0]:
         if other not in channels:
-            shown.setdefault(other.name if other.name in flagged else _field(other.name), other)
+            shown.setdefault(other.name if other.name in request.flagged else _field(other.name), other)
     ordered = sorted(shown.items(), key=lambda item: columns.index(item[1]))
-    return RawTable([replace(column, name=name) for name, column in ordered], settings=list(settings))
+    return Table([replace(column, name=name) for name, column in ordered], settings=found.settings)
 
 
 def _beside(channel: Column, columns: list[Column]) -> list[Column]:
@@ -89,7 +135,7 @@ def _beside(channel: Column, columns: list[Column]) -> list[Column]:
         shared = next((depth for depth, (a, b) in enumerate(zip(own, its, strict=False)) if a != b), None)
         return -(min(len(own), len(its)) if shared is None else shared), len(its)
 
-    return sorted((other for other in columns if len(other.rows) == len(channel.rows)), key=nearness)
+    return sorted((other for other in columns if len(other) == len(channel)), key=nearness)
 
 
 def _may_be_time(name: str) -> bool:
