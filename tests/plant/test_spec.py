@@ -24,23 +24,23 @@ def test_keys_reach_their_owners():
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"windw": 500}, "unknown key 'windw'. Did you mean 'window'"),
+        ({"windw": 500}, "windw is not a known key. Did you mean 'window'"),
         ({"inputs": "u"}, r'inputs = \["u"\]'),
-        ({"outputs": []}, "`outputs` needs at least one"),
-        ({"sample_time": 0}, "`sample_time` must be a positive"),
-        ({"sample_time": "1s"}, "`sample_time` must be a positive"),
-        ({"sample_time": float("nan")}, "`sample_time` must be a positive"),
-        ({"window": 10}, "`window` must be a whole number of samples, from 100"),
-        ({"window": 1000.5}, "`window` must be a whole"),
-        ({"window": float("inf")}, "`window` must be a whole"),
-        ({"realize_every": True}, "`realize_every` must be a whole"),
-        ({"false_alarm_interval": 0.01}, "`false_alarm_interval` must be a whole"),
-        ({"baseline": [1]}, "`baseline` must name files"),
-        ({"model": ["model.json"]}, "`model` must name files"),
-        ({"running": True}, "`running` must name a channel"),
-        ({"running_above": 3}, "needs `running`"),
+        ({"outputs": []}, "outputs needs at least one"),
+        ({"sample_time": 0}, "sample_time must be a positive"),
+        ({"sample_time": "1s"}, "sample_time must be a positive"),
+        ({"sample_time": float("nan")}, "sample_time must be a positive"),
+        ({"window": 10}, "window must be a whole number of samples, from 100"),
+        ({"window": 1000.5}, "window must be a whole"),
+        ({"window": float("inf")}, "window must be a whole"),
+        ({"realize_every": True}, "realize_every must be a whole"),
+        ({"false_alarm_interval": 0.01}, "false_alarm_interval must be a whole"),
+        ({"baseline": [1]}, "baseline must be a list of texts"),
+        ({"model": ["model.json"]}, "model must be text in quotes"),
+        ({"running": True}, 'running = "motor_on"'),
+        ({"running_above": 3}, "needs running"),
         ({"running": "speed", "running_above": "3"}, "must be a number"),
-        ({"compact": "yes"}, "`compact` must be true or false"),
+        ({"compact": "yes"}, "compact must be true or false"),
         ({"delays": {"nowhere": 4}}, "not an input"),
         ({"method": "pbsd"}, "Did you mean 'pbsid'"),
         ({"scheduling": ["y"]}, "only delayed"),
@@ -53,7 +53,7 @@ def test_an_error_names_the_plant_the_key_and_the_fix(keys, words):
 
 
 def test_the_sample_time_is_required():
-    with pytest.raises(LpvstreamError, match="`sample_time` is missing"):
+    with pytest.raises(LpvstreamError, match="sample_time is missing"):
         PlantSpec.from_table("cell", {"outputs": ["y"]})
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from lpvstream import LpvstreamError
 from lpvstream._internal import is_number, suggestion
+from lpvstream_services.config_table import ConfigTable
 from lpvstream_services.payloads.sparkplug import is_data_topic
 from lpvstream_services.payloads.values import TICKS_PER_SECOND
 
@@ -16,6 +17,7 @@ _CHANNEL_KEYS = ("field", "range", *_SHARED_KEYS)
 INGEST_KEYS = ("channels", "max_wait", "rebirth", *_SHARED_KEYS)
 
 HOLD_STEPS = 5
+_CHANNELS = 'a table, such as channels.NAME = { topic = "site/TT101" }'
 
 
 def default_wait(sample_time: float) -> float:
@@ -86,12 +88,9 @@ class IngestSpec:
         cls, table: Mapping[str, Any], channels: tuple[str, ...], sample_time: float
     ) -> "IngestSpec":
         """Read the `INGEST_KEYS` of a plant's table. Other keys are the caller's business."""
-        own = table.get("channels", {})
-        if not isinstance(own, Mapping):
-            raise LpvstreamError(
-                'channels must be a table, such as channels.NAME = { topic = "site/TT101" }.'
-            )
-        shared = {key: _checked(key, key, table[key]) for key in _SHARED_KEYS if key in table}
+        keys = ConfigTable("", table, table)
+        own = keys.get("channels", lambda value: isinstance(value, Mapping), _CHANNELS, {})
+        shared = {key: keys.get(key, *_RULES[key]) for key in _SHARED_KEYS if key in table}
         for name in own:
             if name not in channels:
                 raise LpvstreamError(
@@ -109,20 +108,13 @@ class IngestSpec:
         )
         if "time" in channels and not whole_rows:
             raise LpvstreamError("'time' can be a channel only when whole rows come on the samples topic.")
-        max_wait = _checked("max_wait", "max_wait", table.get("max_wait", default_wait(sample_time)))
-        rebirth = _checked("rebirth", "rebirth", table.get("rebirth", True))
-        return cls(sources, float(sample_time), float(max_wait), whole_rows, rebirth)
+        max_wait = keys.get("max_wait", *_RULES["max_wait"], default_wait(sample_time))
+        return cls(sources, float(sample_time), float(max_wait), whole_rows, keys.flag("rebirth", True))
 
 
-def _channel_settings(name: str, table: object) -> dict[str, Any]:
-    if not isinstance(table, Mapping):
-        raise LpvstreamError(f'channels.{name} must be a table, such as {{ topic = "site/TT101" }}.')
-    for key in table:
-        if key not in _CHANNEL_KEYS:
-            raise LpvstreamError(
-                f"channels.{name}.{key} is not a known key. {suggestion(key, _CHANNEL_KEYS)}"
-            )
-    return {key: _checked(f"channels.{name}.{key}", key, value) for key, value in table.items()}
+def _channel_settings(name: str, table: Any) -> dict[str, Any]:
+    keys = ConfigTable(f"channels.{name}", table, _CHANNEL_KEYS)
+    return {key: keys.get(key, *_RULES[key]) for key in table}
 
 
 def _source(name: str, keys: dict[str, Any], sample_time: float) -> Source:
@@ -197,7 +189,6 @@ _RULES = {
     "time_field": _TEXT,
     "quality_field": _TEXT,
     "good_quality": (_is_codes, 'a list of the codes that mean good, such as [2, 3] or ["OK"]'),
-    "rebirth": (lambda value: isinstance(value, bool), "true or false, without quotes"),
     "tags": (_is_tags, 'a table of texts, such as { plant = "r1" }'),
     "time_unit": (lambda value: value in list(TICKS_PER_SECOND), 'one of "s", "ms", "us" and "ns"'),
     "range": (_is_range, "[low, high] with low below high; either may be infinite"),
@@ -207,10 +198,3 @@ _RULES = {
     ),
     "max_wait": (lambda value: is_number(value) and value > 0, "a positive number of seconds"),
 }
-
-
-def _checked(path: str, key: str, value: Any) -> Any:
-    holds, expected = _RULES[key]
-    if not holds(value):
-        raise LpvstreamError(f"{path} must be {expected}, not {value!r}.")
-    return value
