@@ -60,7 +60,9 @@ class Supervisor:
     def changed_at(self) -> int:
         """The count of samples at the last abrupt change or rebaseline, or 0."""
         found = self._monitor.changed_at if self._monitor else self.standing.changed_at
-        return max(found, self.changes.again, self.standing.healthy_from)
+        # Whatever makes a model unusable must also leave the window. A new alarm may yet prove brief.
+        settled = self.changes.again if self.changes.alarm else self.changes.since
+        return max(found, settled, self.standing.healthy_from)
 
     def wants_reference(self, size: int, full: bool) -> bool:
         """For a model from `size` samples. An early reference gives way to one from twice as many."""
