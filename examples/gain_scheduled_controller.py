@@ -1,4 +1,4 @@
-"""A gain-scheduled controller that swaps in each model that lpvstream publishes, without stopping.
+"""A gain-scheduled controller that swaps in each usable or pinned model of lpvstream, without stopping.
 
     python examples/gain_scheduled_controller.py pump --setpoint flow=2.5 --move valve 0 1 --actuator pump/set
 
@@ -54,7 +54,10 @@ class Controller:
         if not (observer := self.observer):
             return None
         inputs, outputs = observer.model.inputs, observer.model.outputs
-        observer.update(self.held, [good.get(name, np.nan) for name in outputs], self.held)
+        # As in any gain schedule, the operating point stays within the range that the model has seen.
+        seen = observer.model.quality.get("signal_ranges", {})
+        point = {k: np.clip(v, *seen.get(k, (v, v))) for k, v in self.held.items()}
+        observer.update(self.held, [good.get(name, np.nan) for name in outputs], point)
 
         # The forecast with every input held, and how it answers a step of each that may move.
         u = np.tile([float(self.held[name]) for name in inputs], (self.length, 1))
@@ -66,8 +69,11 @@ class Controller:
             (observer.forecast(u + nudge * np.equal(inputs, name))[:, judged] - free) / nudge
             for name, nudge in zip(self.limits, nudges, strict=True)
         ]
+        if not np.isfinite(steps).all():
+            raise ValueError("the model's forecast is not finite, so the inputs stay")
         # Each output counts by how far the inputs can move it.
-        scale = np.einsum("i,ity->y", high - low, np.abs(steps)) / self.length + 1e-300
+        scale = np.einsum("i,ity->y", high - low, np.abs(steps)) / self.length
+        scale[scale == 0] = np.inf
         errors, steps = (list(self.setpoints.values()) - free) / scale, np.array(steps) / scale
 
         # Least squares in each input's levels from the samples `starts` on, with a price on their changes.
@@ -103,23 +109,35 @@ def main() -> None:
         parser.error(f"--setpoint, --move or --horizon: {error}")
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     controller = Controller(setpoints, limits, arguments.horizon, arguments.effort)
-    models, samples = (f"lpvstream/{arguments.plant}/{suffix}" for suffix in ("model", "samples"))
+    models, statuses, samples = (f"lpvstream/{arguments.plant}/{s}" for s in ("model", "status", "samples"))
+    offered: dict[str, Any] = {}  # a snapshot, until a status vouches for it
+    status: dict[str, Any] = {}
 
     def receive(client: mqtt.Client, _: Any, message: mqtt.MQTTMessage) -> None:
+        nonlocal offered, status
         try:
             if message.topic == models:
-                controller.swap(model := Model.from_dict(msgpack.unpackb(message.payload)))
-                log.info("model %s is in use", model.version)
+                offered = dict(msgpack.unpackb(message.payload))
+            elif message.topic == statuses:
+                status = dict(json.loads(message.payload))
             elif inputs := controller.update(json.loads(message.payload)):
                 client.publish(arguments.actuator, json.dumps(inputs))
+            if (
+                offered
+                and status.get("version") == offered.get("version")
+                and (status.get("usable") or status.get("pinned"))
+            ):
+                snapshot, offered = offered, {}
+                controller.swap(Model.from_dict(snapshot))
+                log.info("model %s is in use", status["version"])
         except (ValueError, TypeError) as error:
             log.warning("skipped a message on %s: %r", message.topic, error)
 
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-    client.on_connect = lambda client, *_: client.subscribe([(models, 1), (samples, 0)])
+    client.on_connect = lambda client, *_: client.subscribe([(models, 1), (statuses, 1), (samples, 0)])
     client.on_message = receive
     client.connect_async(arguments.host, arguments.port)
-    log.info("waiting for a model on %s at %s:%d", models, arguments.host, arguments.port)
+    log.info("waiting for a usable model on %s at %s:%d", models, arguments.host, arguments.port)
     try:
         client.loop_forever(retry_first_connection=True)
     except KeyboardInterrupt:

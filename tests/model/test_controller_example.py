@@ -28,12 +28,15 @@ class Loop:
     def __init__(self, peer, log):
         self.peer, self.log, self.x, self.u = peer, log, np.zeros(2), 0.0
 
-    def publish_model(self, version, state_basis, T=((1, 0), (0, 1)), gain=1.0):
+    def publish_model(self, version, state_basis, T=((1, 0), (0, 1)), gain=1.0, usable=True):
         system = PLANT._system.transformed(np.array(T, float))
         system["B"][:] *= gain
         model = replace(PLANT, _system=system, state_basis=state_basis).stamped("rig", version, 0)
         self.peer.publish("lpvstream/rig/model", msgpack.packb(model.to_dict()), retain=True)
-        wait_until(lambda: f"model {version} is in use" in self.log.read_text(), "swap")
+        self.peer.publish(
+            "lpvstream/rig/status", json.dumps({"version": version, "usable": usable}), retain=True
+        )
+        wait_until(lambda: not usable or f"model {version} is in use" in self.log.read_text(), "swap")
 
     def run(self, samples, p):
         """The largest distance from the setpoint, and the last."""
@@ -76,9 +79,12 @@ def test_the_controller_holds_the_setpoint_through_every_kind_of_swap(loop):
     loop.publish_model(5, "kept")
     assert loop.run(5, p=0.8)[0] < 1e-3
 
+    loop.publish_model(6, "new", gain=-1, usable=False)
+    assert loop.run(5, p=0.8)[0] < 1e-3
+
     for topic in ("model", "samples"):
         loop.peer.publish(f"lpvstream/rig/{topic}", b"not a payload")
-    loop.publish_model(6, "kept", gain=1.2)
+    loop.publish_model(7, "kept", gain=1.2)
     assert loop.run(5, p=0.8)[0] < 5e-3
     largest, last = loop.run(70, p=-0.5)
     assert largest > 0.05 > 0.005 > last  # integral action removes what a wrong model leaves
