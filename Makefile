@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST_TESTS := tests/test_docs.py tests/test_guide.py tests/released/test_released.py \
+	tests/files/test_text_files.py tests/ingest/test_formats.py tests/ingest/test_limits.py \
+	tests/ingest/test_sparkplug.py tests/service/test_embedded.py tests/service/test_serve.py \
+	tests/model/test_certificate.py tests/service/test_hosts.py
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test test-lowest lint bench-setup
 
 demo: .venv/.run
 	$(BIN)/lpvstream demo $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# A quick part of the tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: .venv-lowest/.dev
+	NUMBA_CACHE_DIR=.venv-lowest/kernels .venv-lowest/bin/pytest $(LOWEST_TESTS) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -29,4 +37,11 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-lowest/.dev: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -nE '/^dependencies/,/^]/ s/^ *"([^>]+)>=([^,"]+).*/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable . \
+		hypothesis pytest pytest-asyncio pytest-timeout
 	touch $@

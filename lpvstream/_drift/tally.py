@@ -76,9 +76,13 @@ def _add_up(
     """sums: [step, swing, rest, astray, features, verdicts]. Also returns the samples since a crossing."""
     ratios, highest, since_crossing = np.empty(len(verdicts)), 0.0, 0
     for t in range(len(verdicts)):
-        ratios[t] = max(cusums[t], steps[t] / step_limit, stuck[t])
+        ratios[t] = max(cusums[t], steps[t] / step_limit, 1.0 * stuck[t])
         highest, since_crossing = max(highest, ratios[t]), 0 if ratios[t] >= 1 else since_crossing + 1
-        sums[0], sums[2], sums[3] = max(sums[0], steps[t]), max(sums[2], rest[t]), max(sums[3], astray[t])
+        sums[0], sums[2], sums[3] = (
+            max(sums[0], steps[t]),
+            max(sums[2], rest[t]),
+            max(sums[3], 1.0 * astray[t]),
+        )
         sums[1] += features[t, SWING]
         for f in range(FEATURES if verdicts[t] == Verdict.NOVEL.value else 0):
             sums[4 + f] = max(sums[4 + f], features[t, f])

@@ -15,7 +15,7 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
@@ -84,9 +84,14 @@ class _Worker:
         with theirs, children_ignore_interrupts():
             self._process.start()
         self._thread = ThreadPoolExecutor(1, "worker")
+        self._greeted = False
 
     async def call(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         def exchange() -> Any:
+            if not self._greeted:  # on Windows, a pipe whose other end was never taken up does not break
+                if self._pipe not in wait([self._pipe, self._process.sentinel]):
+                    raise EOFError
+                self._greeted = self._pipe.recv()
             self._pipe.send_bytes(ForkingPickler.dumps((function, arguments), _PROTOCOL))
             return self._pipe.recv()
 
@@ -107,6 +112,7 @@ def _work(pipe: Connection) -> None:
     else:
         os.nice(_NICENESS)
     with contextlib.suppress(EOFError, OSError):
+        pipe.send(True)
         while True:
             function, arguments = pipe.recv()
             try:
