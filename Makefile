@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-LOWEST_TESTS := tests/test_docs.py tests/test_guide.py tests/released/test_released.py \
+LOWEST_TESTS := tests/test_docs.py tests/released/test_released.py tests/files/test_times.py \
 	tests/files/test_text_files.py tests/ingest/test_formats.py tests/ingest/test_limits.py \
 	tests/ingest/test_sparkplug.py tests/service/test_embedded.py tests/service/test_serve.py \
 	tests/model/test_certificate.py tests/service/test_hosts.py
@@ -42,6 +42,6 @@ $(BIN)/python:
 .venv-lowest/.dev: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -nE '/^dependencies/,/^]/ s/^ *"([^>]+)>=([^,"]+).*/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
-	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable . \
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[casadi]" \
 		hypothesis pytest pytest-asyncio pytest-timeout
 	touch $@
