@@ -129,6 +129,7 @@ def test_missing_value_is_a_gap_and_is_reported(read, cell):
         ("u;y\n999;1\n1.000;2\n", [999, 1000]),
         ('u,y\n"1,234",0.5\n12,2\n', [1234, 12]),
         ("u\ty\n1,234\t0,5\n12\t2\n", [1.234, 12]),
+        ("u;y;version\n1,234;1;2.5\n2,345;2;2.5\n", [1.234, 2.345]),
         ("u,y\nTRUE,1\noff,2\n", [1, 0]),
     ],
 )

@@ -1,6 +1,6 @@
 """Data frames and mappings of columns, read by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -73,20 +73,15 @@ def has_time_index(values: Any) -> bool:
 def _read(frame: Any, signals: Signals, step: float | None, outputs: bool, average: bool) -> Sampled:
     columns, index = _columns(frame), _index(frame)
     wanted = [name for name in signals.channels if outputs or name not in signals.outputs]
-    table = _table(dict(columns), wanted or [name for name in signals.outputs if name in dict(columns)][:1])
-    if (
-        not outputs
-        and set(signals.outputs) <= set(dict(columns))
-        and unlogged_cells(np.isnan(table)) is not None
-    ):
+    measured = [name for name in signals.outputs if name in columns]
+    table = _table(columns, wanted or measured[:1])
+    if not outputs and len(measured) == len(signals.outputs) and unlogged_cells(np.isnan(table)) is not None:
         return _read(frame, signals, step, True, average)  # they show for how long an input holds
-    others = [(name, values) for name, values in columns if name in wanted or name not in signals.channels]
-    record = _record(index + others, dict(zip(wanted or signals.outputs[:1], table.T, strict=True)))
-    sampled = (
-        _numbered(table, index)
-        if record.times is None
-        else _timed(record, len(table), signals, step, average)
-    )
+    unused = set(signals.outputs) - set(wanted or measured[:1])
+    shown = index + [(name, values) for name, values in columns.items() if name not in unused]
+    record = _record(shown, dict(zip(wanted or measured[:1], table.T, strict=True)))
+    timed = record.times is not None
+    sampled = _timed(record, len(table), signals, step, average) if timed else _numbered(table, index)
     if outputs:
         return sampled
     whole = np.zeros((len(sampled.table), len(signals.channels)))
@@ -106,18 +101,14 @@ def _record(columns: list[tuple[str, Any]], values: dict[str, np.ndarray]) -> Re
         for name, column in columns:
             if name in channels:
                 table.append(channels[name])
-            elif getattr(column, "shape", None) == (length,) or (
-                isinstance(column, list | tuple | range) and len(column) == length
-            ):
+            elif getattr(column, "ndim", 1) == 1 and isinstance(column, Sized) and len(column) == length:
                 table.append(Column.of(name, column, 0))
             elif names.time_rank(name) in range(names.LIKELY):
                 raise LpvstreamError(f"{name!r} must have one time for each of the {length} rows.")
-        table += [channel for channel in channels.values() if channel not in table]
         return from_columns(table, list(channels.values()), Timing())
     except LpvstreamError as error:
-        raise DataError(
-            f"data: {error}" + (f" {error.advice}." if isinstance(error, Undecided) else "")
-        ) from None
+        advice = f" {error.advice}." if isinstance(error, Undecided) else ""
+        raise DataError(f"data: {error}{advice}") from None
 
 
 def _numbered(table: np.ndarray, index: list[tuple[str, Any]]) -> Sampled:
@@ -158,16 +149,16 @@ def _index(frame: Any) -> list[tuple[str, Any]]:
     return [(str(level.name or ""), level) for level in levels]
 
 
-def _columns(frame: Any) -> list[tuple[str, Any]]:
+def _columns(frame: Any) -> dict[str, Any]:
     if isinstance(frame, Mapping):
-        return [(str(name), column) for name, column in frame.items()]
+        return {str(name): column for name, column in frame.items()}
     labels = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", None)
     if labels is None or not hasattr(frame, "__len__"):
         raise LpvstreamError(
             "data must be a pandas or Polars DataFrame, a mapping of columns, or a list of them, "
             f"not {type(frame).__name__}."
         )
-    return [(str(label), frame[label]) for label in getattr(frame, "column_names", labels)]
+    return {str(label): frame[label] for label in getattr(frame, "column_names", labels)}
 
 
 def _table(columns: dict[str, Any], channels: Sequence[str]) -> np.ndarray:

@@ -15,25 +15,12 @@ from lpvstream._signals.records.seconds import Clock, Timing, readings
 from lpvstream._signals.records.stretches import wanted_rows
 
 
-def from_columns(
-    columns: Sequence[Column],
-    channels: Sequence[Column],
-    timing: Timing,
-    step: float | None = None,
-    setting: str = "",
-) -> Record:
-    """`channels` are those of the `columns` that are asked for, as floats: NaN if empty, infinite if bad.
-
-    If no column tells the time, the rows are `step` apart, as the `setting` of that name says.
-    """
+def from_columns(columns: Sequence[Column], channels: Sequence[Column], timing: Timing) -> Record:
+    """`channels` are those of the `columns` that are asked for, as floats: NaN if empty, infinite if bad."""
     own = times.own_columns(columns, channels) if timing.used and timing.column is None else []
-    if not all(
-        np.array_equal(column.data.array, own[0].data.array) for column in own[1:] if column is not own[0]
-    ):
+    if any(not column.data.equals(own[0].data) for column in set(own) - set(own[:1])):
         clocks = {column: next(readings(column, columns, timing)) for column in own}
-        return merged(
-            channels, [clocks[column] for column in own], timing, ["each channel has times of its own"]
-        )
+        return merged(channels, [clocks[c] for c in own], timing, ["each channel has times of its own"])
     if len(set(map(len, channels))) > 1:
         lengths = ", ".join(f"{channel.name!r} has {len(channel)}" for channel in channels)
         raise LpvstreamError(f"the channels differ in length, so each needs times of its own: {lengths}.")
@@ -47,13 +34,11 @@ def from_columns(
     table[np.isinf(table)] = np.nan
     names = tuple(channel.name for channel in channels)
     if time is None:
-        notes += [f"the rows are {step:.6g} s apart, as {setting!r} says"] if step else []
-        seconds = (step or 1.0) * np.arange(len(rows))
+        seconds = (timing.step[0] if timing.step else 1.0) * np.arange(len(rows))
         refuse_several(others, np.arange(len(rows)), seconds)
         wanted = wanted_rows(seconds, Clock(Column.of("", seconds), seconds, scale=(1.0, 0.0)), timing)
-        return Record(
-            names, table, seconds if step else np.empty(0), rows, None, bool(step), wanted, tuple(notes)
-        )
+        seconds, notes = (seconds, [*notes, timing.step[1]]) if timing.step else (np.empty(0), notes)
+        return Record(names, table, seconds, rows, None, True, wanted, tuple(notes))
     if time.fraction in channels:
         raise LpvstreamError(f"{time.notes[-1]}, and is no channel.")
     notes = [*time.notes, *notes, *_note_untimed(time, True)]
@@ -98,9 +83,8 @@ def merged(channels: Sequence[Column], clocks: Sequence[Clock], timing: Timing, 
     table[np.isinf(table)] = np.nan
     names, has_unit = tuple(channel.name for channel in channels), all(time.has_unit for time in clocks)
     wanted = wanted_rows(stamps, clocks[-1], timing)
-    return Record(
-        names, table, shared.real, rows, unlogged if unlogged.any() else None, has_unit, wanted, tuple(notes)
-    )
+    silent = unlogged if unlogged.any() else None
+    return Record(names, table, shared.real, rows, silent, has_unit, wanted, tuple(notes))
 
 
 def _note_missing(channels: Sequence[Column], unlogged: Sequence[np.ndarray | None]) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from lpvstream._errors import LpvstreamError
 from lpvstream._signals.records import names
@@ -22,7 +23,7 @@ _COUNTERS = 2.0**16, 2.0**24, 2.0**31, 2.0**32  # at which a controller's ticks 
 
 @dataclass(frozen=True)
 class Timing:
-    """What the user says of the time."""
+    """What the user, or a setting in the file, says of the time."""
 
     used: bool = True
     column: Column | None = None
@@ -30,6 +31,7 @@ class Timing:
     date_order: str | None = None
     between: Sequence[Sequence[str]] = ()
     exclude: Sequence[Sequence[str]] = ()
+    step: tuple[float, str] | None = None  # for want of a column: the seconds between rows, and a note
 
 
 @dataclass(frozen=True)
@@ -90,10 +92,7 @@ def readings(column: Column, columns: Sequence[Column], timing: Timing) -> Itera
     """The likeliest way to read it, and then those that another clock could prove."""
     cells = _telling_cells(column)
     numbers = sum(is_number(cell) and not looks_like_time(cell) for cell in cells)
-    days = names.names_a_date(column.name) and all(
-        re.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d", cell) for cell in cells
-    )
-    if column.data.dtype.kind in "Mm" or 2 * numbers < len(cells) or days:
+    if column.data.dtype.kind in "Mm" or 2 * numbers < len(cells) or _holds_days(column):
         yield _from_dates(column, list(columns), timing)
     else:
         yield from _from_numbers(column, timing)
@@ -101,24 +100,19 @@ def readings(column: Column, columns: Sequence[Column], timing: Timing) -> Itera
 
 def read_alike(clock: Clock, column: Column, columns: Sequence[Column], timing: Timing) -> Clock:
     """A longer part of the clock's column, in the unit that was found for it."""
-    first = next(readings(column, columns, timing))
-    alike = (other for other in readings(column, columns, timing) if other.scale == clock.scale)
-    return replace(first if first.scale == clock.scale else next(alike, first), has_unit=clock.has_unit)
+    alike = min(readings(column, columns, timing), key=lambda other: other.scale != clock.scale)
+    return replace(alike, has_unit=clock.has_unit)
 
 
 def _from_dates(column: Column, columns: list[Column], timing: Timing) -> Clock:
     """With the date beside it and the milliseconds after it, if they stand apart."""
-    whole = (
-        column
-        if column.data.dtype.kind in "Mm"
-        else replace(column, data=column.data.astype(TEXT).fillna(""))
-    )
+    whole = column if column.data.dtype.kind in "Mm" else replace(column, data=_as_text(column))
     index = columns.index(column) if column in columns else len(columns)
     before, after = columns[max(index - 1, 0) : index], columns[index + 1 : index + 2]
     if any(re.fullmatch(r"\d\d?:\d\d(?!.*\d[-/.]\w+[-/.]\d).*", cell) for cell in _telling_cells(column)):
         named = [other for other in columns if names.names_a_date(other.name)]
         if (dates := next(filter(_holds_days, [*before, *named, *after]), None)) is not None:
-            days = dates.data.astype(TEXT).fillna("").str.replace(r"[ T]00:00(?::00)?$", "", regex=True)
+            days = _as_text(dates).str.replace(r"[ T]00:00(?::00)?$", "", regex=True)
             joined = (days + " " + whole.data).where(whole.data.str.contains(r"\d"), "")
             whole = Column(f"{dates.name} {column.name}", joined)
     seconds, order, east = read_dates(whole, timing.date_order)
@@ -131,19 +125,22 @@ def _from_dates(column: Column, columns: list[Column], timing: Timing) -> Clock:
     return clock
 
 
+def _as_text(column: Column) -> pd.Series:
+    return column.data.astype(TEXT).fillna("")
+
+
+def _all_match(column: Column, pattern: str) -> bool:
+    return all(re.fullmatch(pattern, cell) for cell in _telling_cells(column) or [""])
+
+
 def _holds_days(column: Column) -> bool:
-    cells = _telling_cells(column)
-    dated = is_dated(column) or (
-        names.names_a_date(column.name) and bool(cells) and all(re.fullmatch(r"\d{8}", c) for c in cells)
-    )
-    return dated and not any(re.search(r"^\d+:|[1-9]\d?:\d\d|:\d?[1-9]", cell) for cell in cells)
+    digits = names.names_a_date(column.name) and _all_match(column, r"(?:19|20)\d\d[01]\d[0-3]\d")
+    return digits or (is_dated(column) and _all_match(column, r"[^:]+(?:[ T]0?0:00[:0.]*)?"))
 
 
 def _milliseconds(column: Column, seconds: np.ndarray) -> np.ndarray | None:
     """The column in seconds, if it completes whole `seconds`: its name says so, or it evens their steps."""
-    if np.nanmax(seconds % 1, initial=0) or not all(
-        re.fullmatch(r"\d{1,3}(?:\.0)?", c) for c in _telling_cells(column) or [""]
-    ):
+    if not _all_match(column, r"\d{1,3}(?:\.0)?") or np.nanmax(seconds % 1, initial=0):
         return None
     try:
         fraction = read_numbers(column) / 1000
@@ -163,20 +160,14 @@ def _unwrapped(counts: np.ndarray, period: float) -> np.ndarray:
 
 def _from_numbers(column: Column, timing: Timing) -> Iterator[Clock]:
     numbers = read_numbers(column)
-    if not np.isfinite(numbers).all():
-        numbers = np.where(np.isfinite(numbers), numbers, np.nan)
-    stated = next(
-        filter(None, map(names.seconds_per, (timing.unit or "", column.unit, names.time_unit(column.name)))),
-        None,
-    )
+    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+    stated = names.seconds_per(timing.unit or column.unit) or names.seconds_per(names.time_unit(column.name))
     known = numbers[~np.isnan(numbers)][:100_000]
     middle, steps = (np.median(known), np.diff(known)) if len(known) > 1 else (0.0, np.zeros(1))
     usual = float(np.median(np.abs(steps[steps != 0]))) if steps.any() else 0.0
-    falls = np.diff(numbers)[numbers[1:] < numbers[:-1]]
-    wrap = next(
-        (top for top in _COUNTERS if ((falls + top > 0) & (falls + top < min(2 * usual, top / 10))).any()),
-        None,
-    )
+    wrapped = np.add.outer(_COUNTERS, np.diff(numbers)[numbers[1:] < numbers[:-1]])
+    tops = np.compress(((wrapped > 0) & (wrapped < 2 * usual)).any(axis=1), _COUNTERS)
+    wrap = float(tops[0]) if len(tops) and tops[0] > 20 * usual else None
     numbers = _unwrapped(numbers, wrap) if wrap else numbers
     notes = (f"column {column.name!r} starts again at {wrap:,.0f}, and is counted on",) if wrap else ()
 
@@ -185,15 +176,10 @@ def _from_numbers(column: Column, timing: Timing) -> Iterator[Clock]:
         note = (f"column {column.name!r} is read as {kind} dates, which count days",) * bool(kind)
         return Clock(column, seconds, has_unit, (unit, origin), "dmy" if kind else None, notes=notes + note)
 
-    days = {
-        k: s
-        for k, s in _DAY_NUMBERS.items()
-        if _YEARS[0] < (middle - s[1]) * s[0] < _YEARS[1] and not timing.unit
-    }
+    days = {kind: s for kind, s in _DAY_NUMBERS.items() if _YEARS[0] < (middle - s[1]) * s[0] < _YEARS[1]}
     for kind, (unit, origin) in days.items():
-        if (kind == "WinCC" or stated in (None, DAY)) and (
-            names.names_a_date(column.name) or _counts_days(steps * unit / DAY, usual * unit / DAY)
-        ):
+        likely = names.names_a_date(column.name) or _counts_days(steps * unit / DAY, usual * unit / DAY)
+        if likely and (stated in (None, DAY) or (kind == "WinCC" and not timing.unit)):
             yield clock(unit, origin, kind=kind)
     if stated:
         yield clock(stated)

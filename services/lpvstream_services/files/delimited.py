@@ -14,7 +14,7 @@ import chardet
 import pandas as pd
 
 from lpvstream import LpvstreamError
-from lpvstream._internal.tables import TEXT, Column, is_number, shared_mark
+from lpvstream._internal.tables import TEXT, Column, is_number, looks_like_time, shared_mark
 from lpvstream_services.files import header, limits, names
 from lpvstream_services.files.body import Body
 from lpvstream_services.files.request import Request, Table
@@ -52,35 +52,24 @@ def _read_text(text: TextIO, request: Request) -> Table:
     length = _count_lines(text)
     start = _from_start(text).read(_HEAD)
     if len(request.channels) > 1 and _ROW_AS_ONE_CELL.search(start):
-        text = io.StringIO(
-            _ROW_AS_ONE_CELL.sub(lambda row: row[1].replace('""', '"'), _from_start(text).read())
-        )
-        start = text.read(_HEAD)
+        unquoted = _ROW_AS_ONE_CELL.sub(lambda row: row[1].replace('""', '"'), _from_start(text).read())
+        text, start = io.StringIO(unquoted), unquoted[:_HEAD]
     separator = _separator(start, request)
     body = Body(_rows(_from_start(text), separator), request)
+    limits.check(length * body.width, "cells")
     first, cells = body.header.data[0] if body.header.data else (length + 1, [])
-    # A value beyond the last column shows a shifted row, as does one between the tabs that pad a table.
-    spacers = [
-        p
-        for p, cell in enumerate(cells[: body.width - 1])
-        if p and separator == "\t" and not cell + body.header.names[p]
-    ]
-    collections.deque(itertools.islice(_from_start(text), first - 1), 0)
     # Unless the first rows prove a decimal point, 1.234 may be a thousand, and all stays text.
-    seen = [
-        cell.strip()
-        for _, row in body.header.data[:50]
-        for cell in row[:200]
-        if is_number(cell) and cell.count(".") < 2
-    ]
-    mark = shared_mark([Column.of("", seen)])
+    seen = [row[p] for _, row in body.header.data[:50] for p in body.telling if p < len(row)]
+    numbers = [cell for cell in seen if is_number(cell) and not looks_like_time(cell)]
+    points = "," not in "".join(numbers) and shared_mark([Column.of("", numbers)]) == "."
+    collections.deque(itertools.islice(_from_start(text), first - 1), 0)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
                 _Prefixed(separator.join(map(str, range(body.width + 1))) + "\n", text),
                 sep=r"\s+" if separator == " " else separator,
                 usecols=[*body.kept, body.width],
-                dtype=None if mark == "." else TEXT,
+                dtype=None if points else TEXT,
                 index_col=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
@@ -93,12 +82,11 @@ def _read_text(text: TextIO, request: Request) -> Table:
     if len(frame) < length - first:  # some cell has several lines
         collections.deque(_rows(_from_start(text), separator), 0)
     frame.index += first
-    shifted = frame[[*spacers, body.width]].notna().any(axis=1) | (
-        separator == " " and frame[body.width - 1].isna()
-    )
-    return body.table(
-        frame, shifted.to_numpy(), semicolons=separator == ";", mark="." if mark == "." else None
-    )
+    # A value beyond the last column shows a shifted row, as does one between the tabs that pad a table.
+    padding = [p for p, cell in enumerate(cells[: body.width - 1]) if p and not cell + body.header.names[p]]
+    beyond = frame.filter([body.width, *padding * (separator == "\t")]).notna().any(axis=1)
+    shifted = (beyond | (separator == " " and frame[body.width - 1].isna())).to_numpy()
+    return body.table(frame, shifted, semicolons=separator == ";", mark="." if points else None)
 
 
 def _from_start(text: TextIO) -> TextIO:
@@ -152,6 +140,4 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[header.Row]:
             yield number, cells
             number = reader.line_num + 1
     except csv.Error:
-        raise LpvstreamError(
-            f"row {number} has a quotation mark that is not closed, or a huge cell."
-        ) from None
+        raise LpvstreamError(f"row {number} has a quotation mark that is not closed.") from None

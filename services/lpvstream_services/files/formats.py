@@ -16,16 +16,7 @@ from typing import Any, BinaryIO, cast
 from lpvstream import LpvstreamError
 from lpvstream._internal import suggestion
 from lpvstream._internal.tables import listed
-from lpvstream_services.files import (
-    delimited,
-    excel,
-    instruments,
-    limits,
-    matlab,
-    parquet,
-    tags,
-    variables,
-)
+from lpvstream_services.files import delimited, excel, instruments, limits, matlab, parquet, tags, variables
 from lpvstream_services.files.request import Request, Table
 
 _DEEPEST = 2  # a workbook in an archive

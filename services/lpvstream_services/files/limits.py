@@ -2,7 +2,13 @@
 
 from lpvstream import LpvstreamError
 
-LIMITS = {"bytes": 2 * 10**9, "rows": 50_000_000, "columns": 20_000, "characters in a row": 2_000_000}
+LIMITS = {
+    "bytes": 2 * 10**9,
+    "cells": 10**9,
+    "rows": 50_000_000,
+    "columns": 20_000,
+    "characters in a row": 2_000_000,
+}
 
 
 def check(count: float, what: str) -> None:

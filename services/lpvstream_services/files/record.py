@@ -49,27 +49,17 @@ def _rows_where(table: Table, name: str, wanted: str) -> Table:
 
 
 def _timing(table: Table, request: Request) -> Timing:
-    timing = Timing(
-        request.time != NO_TIME, None, request.time_unit, request.date_order, request.between, request.exclude
-    )
-    if request.time is None or not timing.used:
-        return timing
+    used, name = request.time != NO_TIME, request.time or ""
     # A name that several columns have is that of a time column per tag.
-    several = [table.columns[position] for position in names.matches(request.time, table.header)][1:]
-    if (
-        several
-        and len(tables.candidates(several)) == len(several)
-        and request.time.casefold() == several[0].name.casefold()
-    ):
-        return timing
-    return replace(timing, column=table.columns[names.only(request.time, table.header)])
+    named = used and name and table.header.count(name) < 2
+    column = table.columns[names.only(name, table.header)] if named else None
+    step = settings.stated_step(table.settings) if used else None
+    return Timing(used, column, request.time_unit, request.date_order, request.between, request.exclude, step)
 
 
 def _read_channels(table: Table, channels: list[Column]) -> None:
     """Turn their text into numbers, with the decimal mark that they and the time prove."""
-    times = [
-        column for column in tables.candidates(table.columns, channels)[:1] if not tables.is_dated(column)
-    ]
+    times = [c for c in tables.candidates(table.columns, channels)[:1] if not tables.is_dated(c)]
     mark = tables.shared_mark([*channels, *times]) or channels[0].mark
     for column in (*table.columns, *channels):
         column.mark = mark
@@ -77,9 +67,7 @@ def _read_channels(table: Table, channels: list[Column]) -> None:
         unit = channel.unit
         channel.data = pd.Series(tables.read_numbers(channel), channel.data.index, copy=False)
         if channel.unit != unit:
-            table.notes.append(
-                f"column {channel.name!r} is read as written, without its unit {channel.unit!r}"
-            )
+            table.notes.append(f"{channel.name!r} is read as written, without its unit {channel.unit!r}")
 
 
 def _from_columns(table: Table, request: Request) -> Record:
@@ -90,22 +78,15 @@ def _from_columns(table: Table, request: Request) -> Record:
     for channel in channels:
         table.notes += signs.apply(channel, [column for column in others if len(column) == len(channel)])
     table.columns += [c.clock for c in channels[:1] if c.clock is not None and c.clock not in others]
-    timing = _timing(table, request)
-    step, key = (timing.used and settings.stated_step(table.settings)) or (None, "")
-    record = tables.from_columns(table.columns, channels, timing, step, key)
-    if record.times is None and len(skips := np.flatnonzero(np.diff(record.rows) > 1)):
-        table.notes.append(
-            f"row {record.rows[skips[0]] + 1} holds no sample, and with no time column it is not taken "
-            "for a gap. To mark a gap, write NaN"
-        )
-    if (
-        record.times is None
-        and timing.used
-        and others[:1] == table.columns[:1]
-        and _rises_steadily(others[0])
-    ):
-        table.notes.append(
-            f"column {others[0].name!r} rises steadily. If it is the time, name it with --time"
+    record = tables.from_columns(table.columns, channels, _timing(table, request))
+    if record.times is not None:
+        return record
+    if (skips := np.diff(record.rows) > 1).any():
+        row = record.rows[skips.argmax()] + 1
+        record = record.noting(f"row {row} holds no sample, and is no gap. To mark one, write NaN")
+    if request.time is None and (first := table.columns[0]) in others and _rises_steadily(first):
+        record = record.noting(
+            f"column {first.name!r} rises steadily. If it is the time, name it with --time"
         )
     return record
 

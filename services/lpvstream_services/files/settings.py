@@ -20,19 +20,13 @@ _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 def stated_step(lines: Iterable[str]) -> tuple[float, str] | None:
-    """The step in seconds, and the name under which it stands."""
-    for line in lines:
-        if (setting := _SETTING.search(line[:500])) and not re.fullmatch(
-            r"[1-9]\d*,\d{3}", setting["number"]
-        ):
-            number, unit = (
-                float(setting["number"].replace(",", ".")),
-                setting["before"] or setting["after"] or "",
-            )
-            hertz = _HERTZ.fullmatch(unit or ("Hz" if setting["rate"] else ""))
-            seconds = time_names.seconds_per(unit or "s")
-            if 1e-15 < number < 1e15 and (hertz or seconds):
-                return 1 / (number * _PREFIXES[hertz[1]]) if hertz else number * (seconds or 1), setting[
-                    "key"
-                ]
+    """The step in seconds, and a note on where it stands."""
+    for setting in filter(None, (_SETTING.search(line[:500]) for line in lines)):
+        number = float(setting["number"].replace(",", "."))
+        unit = setting["before"] or setting["after"] or ("Hz" if setting["rate"] else "s")
+        hertz, seconds = _HERTZ.fullmatch(unit), time_names.seconds_per(unit) or 0.0
+        ambiguous = re.fullmatch(r"[1-9]\d*,\d{3}", setting["number"])
+        if 1e-15 < number < 1e15 and (hertz or seconds) and not ambiguous:
+            step = 1 / (number * _PREFIXES[hertz[1]]) if hertz else number * seconds
+            return step, f"the rows are {step:.6g} s apart, as {setting['key']!r} says"
     return None

@@ -12,7 +12,7 @@ from lpvstream import LpvstreamError
 from lpvstream._internal.records import names as time_names
 from lpvstream._internal.tables import Column, listed
 from lpvstream_services.files import limits, names
-from lpvstream_services.files.request import Request, Table
+from lpvstream_services.files.request import NO_TIME, Request, Table
 
 _SMALL = 100_000  # bytes: a variable that is loaded whatever its name
 
@@ -27,21 +27,13 @@ class Variables:
 
     def choose(self, sizes: Mapping[str, int], plain: Collection[str], request: Request) -> list[str]:
         """Which of these variables to load. All but the `plain` ones may hold channels by name."""
-        wanted = [
-            {name, re.sub(r"\d+$", "", name), name.partition(".")[0]}
-            for name in (*request.channels, *request.flagged)
-        ]
-        header = list(sizes)
-        named = [{header[p] for form in forms for p in names.matches(form, header)} for forms in wanted]
-        hidden = not all(named[: len(request.channels)])
-        chosen = [
-            name
-            for name, size in sizes.items()
-            if size < _SMALL
-            or _may_be_time(name)
-            or (hidden and name not in plain)
-            or any(name in found for found in named)
-        ]
+        header, named, hidden = list(sizes), set[str](), False
+        for name in (*request.channels, *request.flagged):
+            forms = name, name.rstrip("0123456789"), name.partition(".")[0]
+            found = {header[p] for form in forms for p in names.matches(form, header)}
+            named, hidden = named | found, hidden or not (found or name == NO_TIME)
+        named |= {name for name in sizes if _may_be_time(name) or (hidden and name not in plain)}
+        chosen = [name for name, size in sizes.items() if size < _SMALL or name in named]
         limits.check(sum(sizes[name] for name in chosen), "bytes")
         if len(chosen) < len(sizes):
             self.hints.append(f"It also has {listed(name for name in sizes if name not in chosen)}.")
@@ -58,15 +50,8 @@ class Variables:
         elif kind == "c":
             self.hints.append(f"{name!r} holds complex numbers.")
         elif kind in "biufMmUT" and array.ndim == 1 and array.size:
-            self.columns.append(
-                Column.of(
-                    name or "1",
-                    array.astype(array.dtype.newbyteorder("="), copy=False)
-                    if kind != "T"
-                    else array.tolist(),
-                    **more,
-                )
-            )
+            native = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+            self.columns.append(Column.of(name or "1", array.tolist() if kind == "T" else native, **more))
         elif kind in "biuf" and array.ndim == 2 and array.shape[0] >= array.shape[1]:
             for number, column in enumerate(array.T, 1):
                 self.add(f"{name}{number}", column, **more)
