@@ -140,7 +140,7 @@ FILES = {
         (2, 1), notes=[["About u"]], empty=[], data=[["Test"], [], ROWS[0], ["", "A", "V"], *ROWS[1:]]
     ),
     "workbook with a typed decimal comma": workbook(data=[*ROWS[:3], [MOMENTS[2], U[2], "-7,0"]]),
-    "Parquet": parquet(time=MOMENTS, u=U, y=Y, tags=[[1], [], [2]]),
+    "Parquet": parquet(time=MOMENTS, u=U, y=Y, tags=[[1], [], [2]], blob=[b"\xff"] * 3),
     "Parquet with an index": parquet(U=U, Y=Y, __index_level_0__=pyarrow.array(MOMENTS, "timestamp[ns]")),
     "Parquet with text": parquet(time=list(map(str, MOMENTS)), u=list(map(str, U)), y=Y),
     "MATLAB": mat(time=SECONDS, u=U, y=np.array([Y]), gain=2, remark="text"),

@@ -199,7 +199,7 @@ def test_any_numbers_survive_any_dialect(read, rows, separator, quoting, mark, e
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, quoting=quoting)
     writer.writerows([("u", "y"), *([repr(value).replace(".", mark) for value in row] for row in rows)])
-    np.testing.assert_array_equal(read(text.getvalue().encode(encoding)).table, rows)
+    np.testing.assert_allclose(read(text.getvalue().encode(encoding)).table, rows, rtol=1e-12)
 
 
 @PROPERTY

@@ -42,7 +42,10 @@ class Column:
         if isinstance(data.dtype, pd.PeriodDtype):
             data = data.dt.to_timestamp()
         elif data.dtype.kind not in "biufMm":
-            data = data.astype(TEXT).fillna("").str.strip()
+            try:
+                data = data.astype(TEXT).fillna("").str.strip()
+            except ValueError:  # bytes that are no text
+                data = data.map(repr).astype(TEXT)
         return cls(name, data.set_axis(pd.RangeIndex(first_row, first_row + len(data))), **more)
 
     def __len__(self) -> int:
@@ -71,7 +74,8 @@ class Column:
     def labels(self) -> tuple[list[str], np.ndarray]:
         """The different things that it holds, as text, and which of them is in each row."""
         codes, things = self.data.factorize(use_na_sentinel=False)
-        return [str(thing).removesuffix("" if self.is_string else ".0") for thing in things.tolist()], codes
+        texts = ["" if pd.isna(thing) else str(thing) for thing in things.tolist()]
+        return texts if self.is_string else [text.removesuffix(".0") for text in texts], codes
 
     def place(self, index: int) -> str:
         return f"row {self.data.index[index]}, {self.kind} {self.name!r}"

@@ -54,9 +54,9 @@ def read_dates(column: Column, order: str | None = None) -> Dates:
     if cells.dtype.kind == "m":
         return Dates(cells.dt.total_seconds().to_numpy(float))
     if cells.dtype.kind == "M":
-        offset = cells.dropna().iloc[0].utcoffset()
+        offset = pd.Timestamp(cells.dropna().iloc[0]).utcoffset()
         east = None if offset is None else offset.total_seconds()
-        return Dates(_since_1970(cells if east is None else cells.dt.tz_convert(None)), "dmy", east)
+        return Dates(_since_1970(pd.to_datetime(cells, utc=True).dt.tz_convert(None)), "dmy", east)
     if any(re.fullmatch(_DURATION, cell) for cell in column.first_cells):
         spelled = cells.str.replace("[PT]", "", regex=True).str.lower().str.replace("d", "D")
         seconds = pd.to_timedelta(spelled, errors="coerce").dt.total_seconds().to_numpy()
