@@ -172,6 +172,7 @@ def test_workbook_with_a_clock_across_midnight(read):
         ({"wf_increment": 10.0, "wf_xunit_string": "ms"}, {}, [0, 0.01, 0.02]),
         ({"wf_increment": 0.25, "wf_start_offset": -0.5}, {}, [-0.5, -0.25, 0]),
         ({"wf_increment": 1.0}, {"Time": [0, 0.05, 0.1]}, [0, 0.05, 0.1]),
+        ({"wf_increment": 1.0, "wf_start_time": STAMPS[0]}, {"Time": [0, 2.0, 4]}, [0, 2, 4]),
         ({"wf_increment": 1.0}, {}, [0, 1, 2]),
     ],
 )

@@ -47,6 +47,8 @@ CLOCKS = {
     "a countdown beside dates": (10, table("Time left (s),when", lambda k: f"{9000 - 10 * k},{at(10 * k)}")),
     "a date beside bare seconds": (20, table("Date,time", lambda k: f"{at(20 * k, '%F')},{20 * k}")),
     "milliseconds with no name": (1.07, table("time,x", lambda k: at(1.07 * k, "%F %T,%f")[:-3])),
+    "a speed that rises": (2, table("time,rev/min", lambda k: f"{2 * k},{5 * k}")),
+    "ArduPilot": (0.02, table("TimeUS", lambda k: 20_000 * k)),
     "a counter that wraps": (1, table("micros", lambda k: (4_200_000_000 + 10**6 * k) % 2**32)),
     "a short counter that wraps": (0.5, table("time_ms", lambda k: 500 * k % 2**16)),
 }

@@ -13,7 +13,9 @@ SECONDS_PER_UNIT = {
     r"d|days?": 86_400.0,
 }
 WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|/\s*([^/]+))", re.DOTALL)
-_SUFFIX = re.compile(r"(.+)[ _.](ns|us|ms|s|secs?|seconds|min|minutes|h|hrs?|hours|days|utc)", re.IGNORECASE)
+_SUFFIX = re.compile(  # time_ms or TimeUS, but not the current i_d
+    rf"(.+?)(?:[ _.](?!d$)|(?<=time)(?=[mun]s))({'|'.join(SECONDS_PER_UNIT)}|utc)", re.IGNORECASE
+)
 _PLAIN_NAMES = ("time", "timestamp", "datetime", "date")
 _OTHER_NAMES = re.compile(
     r"ts|last(?:changed|updated)|createdat|utc|epoch"
@@ -45,14 +47,14 @@ def names_a_date(name: str) -> bool:
 
 
 def time_rank(name: str) -> int | None:
-    """From 0 to 4 for the names that always mean the time, LIKELY for those that may, and otherwise None."""
+    """Below LIKELY for names that always mean the time, and above it for a mere unit, as in rev/min."""
     stem = _split(name)[0]
     folded = re.sub(r"[\W_]+", "", stem.casefold())
     if folded in _PLAIN_NAMES:
         return _PLAIN_NAMES.index(folded)
     if stem == "t":  # T is a temperature
         return len(_PLAIN_NAMES)
-    return LIKELY if _OTHER_NAMES.fullmatch(folded) or time_unit(name) else None
+    return LIKELY if _OTHER_NAMES.fullmatch(folded) else LIKELY + 1 if time_unit(name) else None
 
 
 LIKELY = len(_PLAIN_NAMES) + 1

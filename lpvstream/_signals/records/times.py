@@ -22,7 +22,7 @@ def candidates(columns: Sequence[Column], channels: Sequence[Column] = ()) -> li
         if column not in channels and len(column):
             rank = names.time_rank(column.name)
             if _always_time(column) or is_dated(column):
-                ranks[column] = names.LIKELY if rank is None else rank
+                ranks[column] = names.LIKELY if rank is None else min(rank, names.LIKELY)
             elif rank or column.name in own_names or names.is_time_unit(column.unit):
                 ranks[column] = names.LIKELY + 1
     return sorted(ranks, key=ranks.__getitem__)
@@ -60,9 +60,13 @@ def _always_time(column: Column) -> bool:
     return names.time_rank(column.name) in range(names.LIKELY)
 
 
+def _claims_time(clock: Clock) -> bool:
+    return is_dated(clock.source) or names.time_rank(clock.source.name) in range(names.LIKELY + 1)
+
+
 def _agreeing(clocks: list[Clock], columns: Sequence[Column], timing: Timing) -> list[Clock]:
     """Each in the reading that keeps pace with the most trusted. Dates tell what bare numbers count."""
-    trusted = max(clocks, key=lambda clock: (clock.runs, is_dated(clock.source), clock.has_unit))
+    trusted = max(clocks, key=lambda c: (c.runs, is_dated(c.source), _claims_time(c), c.has_unit))
     agreeing = []
     for clock in clocks:
         rate = _rate(clock, trusted) if clock is not trusted and trusted.has_unit else None
@@ -74,7 +78,7 @@ def _agreeing(clocks: list[Clock], columns: Sequence[Column], timing: Timing) ->
         counts_rows = is_dated(trusted.source) and np.nanmedian(np.abs(np.diff(clock.seconds))) == 1
         if fitting:
             agreeing.append(replace(fitting, has_unit=True))
-        elif clock.has_unit or (_always_time(clock.source) and not counts_rows):
+        elif (clock.has_unit and _claims_time(clock)) or (_always_time(clock.source) and not counts_rows):
             one, other = trusted.source.name, clock.source.name
             raise Undecided(
                 f"columns {one!r} and {other!r} disagree on the time: "

@@ -26,7 +26,7 @@ def read_tdms(stream: BinaryIO, request: Request) -> Table:
         asked = variables.asked_for(list(channels), request)
         channels = {name: c for name, c in channels.items() if name in asked or c.dtype.kind == "M"}
         limits.check(8 * sum(map(len, channels.values())), "bytes")
-        clocks = _waveform_times(channels, found.settings) if request.time is None else {}
+        clocks = _waveform_times(channels, request) if request.time is None else {}
         for name, channel in channels.items():
             values, unit = channel[:], channel.properties.get("unit_string", "")
             found.add(
@@ -40,7 +40,7 @@ def read_tdms(stream: BinaryIO, request: Request) -> Table:
     return variables.as_table(found, request)
 
 
-def _waveform_times(channels: dict[str, Any], settings: list[str]) -> dict[str, Column]:
+def _waveform_times(channels: dict[str, Any], request: Request) -> dict[str, Column]:
     waves, epoch = {}, np.datetime64(0, "s")
     for name, channel in channels.items():
         given = channel.properties
@@ -49,8 +49,8 @@ def _waveform_times(channels: dict[str, Any], settings: list[str]) -> dict[str, 
                 raise Undecided(f"the waveform {name!r} runs over {unit!r}, which is no time.", _OTHER_TIME)
             start = max((given.get("wf_start_time", epoch) - epoch) / np.timedelta64(1, "s"), 0.0)
             waves[name] = start, seconds * given.get("wf_start_offset", 0.0), seconds * step
-    if set(waves.values()) == {(0, 0, 1)}:  # LabVIEW's defaults, which count only for want of a time channel
-        settings.append("wf_increment\t1")
+    # LabVIEW writes an increment of 1 where it has none. The other channels are those that may be the time.
+    if all(step == 1 for *_, step in waves.values()) and len(channels) > len(request.channels):
         return {}
     # Seconds since 1970 resolve a quarter of a microsecond, so fast waveforms count from their start.
     origin = min(waves.values())[0] if any(step < 1e-3 for *_, step in waves.values()) else 0.0
