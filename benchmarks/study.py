@@ -67,7 +67,7 @@ def systems(record, plant=PLANT):
         problem = Problem(data.samples, "prediction", data.samples.weights)
         for method in methods:
             weighted = replace(subspace, options=replace(options, method=method))
-            _, fit = best_estimate(data, problem, [weighted], plant.order)
+            _, fit = best_estimate(data, problem, weighted, plant.order)
             yield method, data.samples.scaling.to_user(fit.system)
 
 

@@ -51,7 +51,7 @@ def identify(
 
     Options, each chosen from the data when left out:
         method: cca, hk-ol, n4sid, p-cca (open loop); ss-arx, hk-cl, pbsid, p-ss-arx, pbsid-opt.
-        order, past, future: the number of states, and the subspace method's windows in samples.
+        order, past, future: the plant's own states, and the subspace method's windows in samples.
         degree: the most scheduling factors in one regressor, or "full".
         constant: the matrices that do not vary, such as "CD".
         depends: the expressions that a matrix may vary with, such as {"A": ["soc"]}.
@@ -60,8 +60,11 @@ def identify(
         refine: "prediction" or "simulation" names the error to minimise. False keeps the subspace estimate.
         order_criterion: "aic" or "bic".
         delays: inputs' dead times in samples, such as {"valve": 40}.
+        gains: what is known of paths, such as {"top": {"draw": 0, "steam": "+"}}: none, or the gain's sign.
+        integrating: the outputs that integrate, such as ["level"].
         learn: True finds scheduling functions too.
         certificate: "attach" puts a proof of stability in `quality`; "require" refuses a model without.
+        clean: False takes every finite sample as true, and leaves none out.
         forgetting: each sample weighs this much less than the next, such as 0.9995.
 
     Raises DataError, with the reason, when the data cannot give a model.
@@ -117,6 +120,7 @@ def _name(record: tuple[Any, Any, Any], *names: Sequence[str] | None) -> Signals
 
 
 def prepare(signals: Signals, records: list[tuple[Any, Any, Any]], options: Options) -> Dataset:
+    signals.check(options)
     gap = np.full((1, signals.width), np.nan)
     rows = np.concatenate([part for record in records for part in (as_rows(signals, *record), gap)])
     check_memory(usual_layout(signals, options), len(rows))

@@ -33,13 +33,16 @@ class Options:
     delays: Mapping[str, int] | None = None
     learn: bool | None = None
     certificate: str | None = None
+    clean: bool | None = None
+    gains: Mapping[str, Mapping[str, int | str]] | None = None
+    integrating: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("certificate", self.certificate, ("attach", "require"))
         check_choice("offsets", self.offsets, OFFSETS)
         check_choice("order_criterion", self.order_criterion, ("aic", "bic"))
-        for name in ("feedthrough", "learn"):
+        for name in ("feedthrough", "learn", "clean"):
             if not isinstance(getattr(self, name), bool | None):
                 raise LpvstreamError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.refine is None:
@@ -60,6 +63,59 @@ class Options:
             raise LpvstreamError("learn needs refinement. Leave out one of learn and refine=False.")
         self._check_dependence()
         self._check_delays()
+        self._check_paths()
+
+    def _check_paths(self) -> None:
+        if (self.gains or self.integrating) and not self.refine:
+            raise LpvstreamError("gains and integrating need refinement. Leave them out, or refine=False.")
+        if self.integrating is not None:
+            if not isinstance(self.integrating, list | tuple):
+                raise LpvstreamError(
+                    f'integrating must list outputs, as in ["level"], not {self.integrating!r}.'
+                )
+            object.__setattr__(self, "integrating", tuple(self.integrating))
+        if self.gains is not None and not (
+            isinstance(self.gains, Mapping)
+            and all(isinstance(row, Mapping) for row in self.gains.values())
+            and all(known in (0, "0", "+", "-") for row in self.gains.values() for known in row.values())
+        ):
+            raise LpvstreamError(
+                'gains must give 0, "+" or "-" by output and input, as in {"top": {"draw": 0}}, '
+                f"not {self.gains!r}."
+            )
+
+    def check_names(self, inputs: Sequence[str], outputs: Sequence[str], reads_outputs: bool) -> None:
+        """reads_outputs: whether a scheduling expression does."""
+        rows = self.gains or {}
+        named = [
+            *(("delays", name, "input", inputs) for name in self.delays or {}),
+            *(("gains", name, "input", inputs) for row in rows.values() for name in row),
+            *(("gains", name, "output", outputs) for name in rows),
+            *(("integrating", name, "output", outputs) for name in self.integrating or ()),
+        ]
+        for option, name, kind, known in named:
+            if name not in known:
+                raise LpvstreamError(f"{option}: {name!r} is not an {kind}. {suggestion(str(name), known)}")
+        if self.knows_paths and len(outputs) > 1 and reads_outputs:
+            raise LpvstreamError(
+                "With gains or integrating each output is fitted alone, so no expression may read an output."
+            )
+        if self.knows_paths and len(outputs) > 1 and self.learn:
+            raise LpvstreamError(
+                "With gains or integrating each output is fitted alone, so learn takes only one."
+            )
+        for name in self.integrating or ():
+            if all(self.sign(name, source) == 0 for source in inputs):
+                raise LpvstreamError(f"integrating: no input has a path to {name!r}.")
+
+    @property
+    def knows_paths(self) -> bool:
+        return bool(self.gains or self.integrating)
+
+    def sign(self, output: str, source: str) -> int | None:
+        """Of that path's gain, 0 for no path, or None where the data is to tell."""
+        known = (self.gains or {}).get(output, {}).get(source)
+        return None if known is None else {"+": 1, "-": -1}.get(str(known), 0)
 
     def _check_delays(self) -> None:
         if self.delays is None:
@@ -76,11 +132,7 @@ class Options:
 
     def given_delays(self, inputs: Sequence[str]) -> list[int | None]:
         """For each input its dead time, or None where the data is to tell."""
-        for name in self.delays or {}:
-            if name not in inputs:
-                raise LpvstreamError(f"delays: {name!r} is not an input. {suggestion(str(name), inputs)}")
-        # Whoever gives the order gets that many states, and no more than they ask for.
-        unless_given = 0 if self.order or not self.refine else None
+        unless_given = None if self.refine else 0
         return [(self.delays or {}).get(name, unless_given) for name in inputs]
 
     def _check_dependence(self) -> None:

@@ -81,7 +81,8 @@ class StreamingIdentifier:
         """Take one sample (1-D) or a block (2-D), as `identify` takes a record. A NaN is a gap."""
         try:
             sample = (_NOTHING if u is None else u, y, _NOTHING if p is None else p)
-            if (sample[0].shape, y.shape, sample[2].shape) == self._shapes and type(y) is np.ndarray:
+            plain = type(sample[0]) is type(y) is type(sample[2]) is np.ndarray  # a subclass may hold a mask
+            if plain and (sample[0].shape, y.shape, sample[2].shape) == self._shapes:
                 np.concatenate(sample, out=self._slots[self._n_waiting])
                 self._n_waiting += 1
                 if self._n_waiting == CHUNK:

@@ -9,8 +9,8 @@ from lpvstream._core.points import visited_points
 from lpvstream._core.problem import Problem
 from lpvstream._core.sensitivities import Sensitivities
 from lpvstream._core.sums import NO_PARAMETERS
+from lpvstream._labels.regulation import are_test_signals
 from lpvstream._options import Options
-from lpvstream._select.excitation import are_test_signals
 from lpvstream._signals import Signals
 from lpvstream._subspace.estimate import find_subspaces
 

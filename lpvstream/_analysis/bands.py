@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from lpvstream._analysis import paths
 from lpvstream._analysis.covariance import parameter_spread
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Structure
+
+_MIXTURES = 64
+_SHORT = 1e-7
 
 
 class Bands:
@@ -32,9 +36,34 @@ class Bands:
         dG = [C R, I] d[[A, B], [C, D]] [R B; I]
         """
         A, B, C, D = (np.tensordot(psi, self._plant[matrix], 1) for matrix in "ABCD")
-        R = np.linalg.inv(z * np.eye(len(A)) - A)
+        R = np.linalg.inv(z * (1 + 1e-12) * np.eye(len(A)) - A)
         left, right = np.hstack([C @ R, np.eye(len(C))]), np.vstack([R @ B, np.eye(B.shape[1])])
         return C @ R @ B + D, left @ np.tensordot(self._changes, psi, (1, 0)) @ right
+
+    def path_spread(self) -> np.ndarray:
+        """Of each path's figures, and of its response as a share of the peak: (n_y, n_u, 4, basis, basis).
+
+        The half-width at the scheduling psi is sqrt(psi' spread psi). Many changes are mixed into fewer.
+        """
+        changes, n, nu = self._changes, self._plant.order, self._plant.n_inputs
+        if len(changes) > _MIXTURES:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MIXTURES, len(changes)))
+            changes = np.tensordot(signs / np.sqrt(_MIXTURES), changes, 1)
+        # Short enough for the figures to be linear, whatever the data leaves open.
+        lengths = _SHORT / (np.abs(changes).max(axis=(2, 3), keepdims=True) + _SHORT)
+        theta = self._plant.theta[0, :, : n + nu]
+        both = np.concatenate([theta[None], (theta + lengths * changes).reshape(-1, *theta.shape)])
+
+        def matrices(of: np.ndarray) -> paths.Matrices:
+            return paths.Matrices(of[..., :n, :n], of[..., :n, n:], of[..., n:, :n], of[..., n:, n:])
+
+        found = paths.figures(matrices(both), matrices(theta))
+        with np.errstate(all="ignore"):
+            values = np.concatenate([found[:3], found.response / np.abs(found.response[:, :1]).max(axis=0)])
+            moves = (values[:, 1:] - values[:, :1]).reshape(len(values), *changes.shape[:2], -1, nu) / lengths
+            spread = np.einsum("fkaji,fkbji->jifab", moves, moves)
+        widest = 3 + np.nan_to_num(spread[:, :, 3:, 0, 0]).argmax(axis=2)[:, :, None, None, None]
+        return np.concatenate([spread[:, :, :3], np.take_along_axis(spread, widest, 2)], axis=2)
 
     def radius_reach(self, psi: np.ndarray) -> np.ndarray:
         """The half-widths of the poles' magnitudes, slowest first."""

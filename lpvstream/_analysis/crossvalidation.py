@@ -1,19 +1,17 @@
-"""Each long block of a record held out in turn, to first order, so that one pass serves all blocks.
+"""What a free run's errors on each long block of a record would be, had that block not been fitted.
 
-Without block b the optimum moves by d_b = -(H - H_b)^-1 g_b, where H_b and g_b are that block's share of
-the normal equations. Its sum of squares then grows by d_b' H_b d_b - 2 g_b' d_b.
+With the block's shares g_b and H_b of the normal equations, leaving it out moves the optimum by about
+d_b = -(H - H_b)^-1 g_b, and its sum of squares grows by d_b' H_b d_b - 2 g_b' d_b. So one pass serves all
+blocks.
 """
-
-import weakref
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core.information import equilibrated
 
+_LEFT_OUT = 0.8  # of a block: where it alone settles a parameter, the whole step would not be linear
 _DAMPING = 1e-6  # of the equilibrated information, as in refinement: a change of state basis has none
-
-_known: weakref.WeakKeyDictionary[Fit, np.ndarray] = weakref.WeakKeyDictionary()
 
 
 def block_sums(fit: Fit, blocks: int) -> list[np.ndarray]:
@@ -23,26 +21,32 @@ def block_sums(fit: Fit, blocks: int) -> list[np.ndarray]:
     return fit.problem.blockwise(fit.run, fit.covariance, free, ends)
 
 
-def block_optimism(fit: Fit, blocks: int) -> np.ndarray:
-    """By how much each block's log mean square in free run is lower for having been fitted, (blocks,).
+def held_out_loss(fit: Fit, blocks: int) -> float:
+    """The log mean square of the free run, summed over the outputs, had each block been held out.
 
-    It is summed over the outputs. A predictor was not fitted to its free run, and has none.
+    It is the mean of that over all samples, which refinement lowers, and over the blocks, where no single
+    excursion decides. A predictor was not fitted to its free run, so nothing is added to its errors.
     """
-    if fit.problem.measured:
-        return np.zeros(min(blocks, len(fit.errors)))
-    if fit not in _known:
-        _known[fit] = _optimism(fit, blocks)
-    return _known[fit]
+    errors, weights = fit.free_run_errors, fit.problem.weights
+    starts = np.linspace(0, len(errors), min(blocks, len(errors)), endpoint=False).astype(int)
+    sizes = np.add.reduceat(weights, starts)
+    squares = np.add.reduceat(errors**2 * weights[:, None], starts) + 1e-12 * sizes[:, None] + 1e-300
+    if not fit.problem.measured:
+        squares *= 1 + _growth(fit, blocks)[:, None]
+    by_block = sizes @ np.log(squares / (sizes[:, None] + 1e-300)).sum(axis=1) / sizes.sum()
+    return float(by_block + np.log(squares.sum(axis=0) / sizes.sum()).sum()) / 2
 
 
-def _optimism(fit: Fit, blocks: int) -> np.ndarray:
-    sums, n_outputs = np.array(block_sums(fit, blocks)), fit.system.n_outputs
+def _growth(fit: Fit, blocks: int) -> np.ndarray:
+    """Of each block's sum of squares, as a share of it."""
+    sums = np.array(block_sums(fit, blocks))
     if not np.abs(sums).max() < 1e200:
-        return np.full(len(sums), 1e3)
-    H, g, squares = sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1]
+        return np.full(len(sums), 1e100)
+    g, squares = sums[:, :-1, -1], sums[:, -1, -1]
     limit = fit.limit_slopes(np.argwhere(fit.structure.mask(fit.system)))
-    total, scale = equilibrated(H.sum(axis=0) + fit.problem.count * limit.T @ limit)
-    H, g = H * scale * scale[:, None], g * scale
-    steps = np.linalg.solve(total - H + _DAMPING * np.eye(len(total)), g[..., None])[..., 0]
+    total, scale = equilibrated(sums[:, :-1, :-1].sum(axis=0) + fit.problem.count * limit.T @ limit)
+    g = (g - np.outer(squares, g.sum(axis=0)) / (squares.sum() + 1e-100)) * scale  # as at the optimum
+    H = sums[:, :-1, :-1] * scale * scale[:, None]
+    steps = np.linalg.solve(total - _LEFT_OUT * H + _DAMPING * np.eye(len(total)), g[..., None])[..., 0]
     growth = 2 * np.sum(g * steps, axis=1) + np.einsum("bi,bij,bj->b", steps, H, steps)
-    return n_outputs * np.log1p(growth.clip(0) / (squares + 1e-100))
+    return np.asarray(growth / (squares + 1e-100)).clip(0)

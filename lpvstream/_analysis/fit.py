@@ -27,12 +27,12 @@ class Fit:
     @classmethod
     def start(cls, problem: Problem, system: System, structure: Structure) -> "Fit":
         """`system` cut down to `structure`, with the initial states that suit it best."""
-        system = System(system.theta * structure.mask(system), system.order)
+        system = structure.imposed(system)
         fit = cls(problem, system, structure, np.zeros((problem.samples.n_segments, system.order)))
         # A free run from zero may diverge, but on the measured scheduling the errors are linear in x_0.
         free_run = problem.samples.signals.self_scheduled and not problem.measured
         linear = replace(problem, criterion="prediction") if free_run else problem
-        if normal := linear.linearise(linear.run(system, fit.initial), np.eye(system.n_outputs)):
+        if normal := linear.linearise(linear.run(system, fit.initial, fit.at_rest), np.eye(system.n_outputs)):
             fit = replace(fit, initial=normal.state_steps)
         return fit.settled() if free_run else fit
 
@@ -52,7 +52,17 @@ class Fit:
 
     @cached_property
     def run(self) -> Run:
-        return self.problem.run(self.system, self.initial)
+        return self.problem.run(self.system, self.initial, self.at_rest)
+
+    @property
+    def at_rest(self) -> np.ndarray:
+        """Marks the states that follow from the first inputs where a segment starts at rest."""
+        return np.arange(self.system.order) != (self.lags.order if self.structure.ramps else -1)
+
+    @cached_property
+    def lags(self) -> System:
+        """The plant without its integrator."""
+        return self.plant.leading(self.plant.order - bool(self.structure.ramps))
 
     @property
     def errors(self) -> np.ndarray:
@@ -99,7 +109,12 @@ class Fit:
     def _slowness(self) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
         assert problem.slowest
-        return slowness(self.system, problem.frozen_points, problem.measured > 0, problem.slowest)
+        system, n = self.system.copy(), self.plant.order
+        if problem.measured and not self.structure.terms_of("K"):
+            system["A"][:, :n, :n] = 0  # the plant's poles are then no choice of the predictor's
+        elif self.structure.ramps and not problem.measured:
+            system["A"][0, n - 1, n - 1] = 0
+        return slowness(system, problem.frozen_points, problem.measured > 0, problem.slowest)
 
     @cached_property
     def growth(self) -> float:
@@ -128,7 +143,7 @@ class Fit:
         """How many samples of the errors hold as much news as one white one."""
         return 1.0 if self.white else residuals.correlation_time(self.errors)
 
-    @property
+    @cached_property
     def plant(self) -> System:
         """The system without its disturbance states."""
         return self.system.leading(self.system.order - self.structure.disturbances)
@@ -141,7 +156,7 @@ class Fit:
         where there is one, the output offset and the initial states are fitted again.
         """
         problem, plant = replace(self.problem, criterion="simulation", slowest=None), self.plant
-        fit = Fit(problem, plant, replace(self.structure, disturbances=0), self.initial[:, : plant.order])
+        fit = Fit(problem, plant, replace(self.structure, disturbances=0), self.run.initial[:, : plant.order])
         if not self.structure.disturbances:
             return fit
         offset = np.zeros(plant.theta.shape, bool)
@@ -164,8 +179,8 @@ class Fit:
 
     @cached_property
     def time_constants(self) -> np.ndarray:
-        """The plant's where the scheduling dwells, (points, n): in samples, up to the record's length."""
-        radii = frozen_radii(self.plant, self.problem.samples.dwelling_points)
+        """Of the lags, where the scheduling dwells, (points, n): in samples, up to the record's length."""
+        radii = frozen_radii(self.lags, self.problem.samples.dwelling_points)
         return 1 / np.maximum(-np.log(radii.clip(1e-9)), 1 / len(self.errors))
 
     @cached_property
@@ -195,7 +210,7 @@ class Fit:
         samples, plant = self.problem.samples, self.plant
         if self.diverges or not samples.signals.self_scheduled:
             return 0
-        return failed_runs(plant, samples, self.initial[0, : plant.order])
+        return failed_runs(plant, samples, self.run.initial[0, : plant.order])
 
     @property
     def n_parameters(self) -> int:
@@ -235,5 +250,5 @@ class Fit:
     def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> "Fit":
         system = self.system.copy()
         system.theta[mask] += step
-        initial = self.initial + state_share * normal.state_steps - normal.state_slopes @ step
+        initial = self.run.initial + state_share * normal.state_steps - normal.state_slopes @ step
         return replace(self, system=system, initial=initial)

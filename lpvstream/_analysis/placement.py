@@ -10,9 +10,11 @@ from lpvstream._errors import DataError
 _SETTLING_STEPS = 10
 
 
-def place(system: System, criterion: str, samples: Samples, disturbances: int = 0) -> tuple[Fit, np.ndarray]:
+def place(
+    system: System, criterion: str, samples: Samples, structure: Structure | None = None
+) -> tuple[Fit, np.ndarray]:
     """A system in the user's units on `samples`, and the factor by which each state was scaled."""
-    structure, (nu, ny, _) = Structure.of(system, disturbances), samples.signals.sizes
+    structure, (nu, ny, _) = structure or Structure.of(system), samples.signals.sizes
     scaling = Scaling.of(samples.values)
     # Centring creates offsets, which must stay among the terms that the model has.
     scaling.centre[: {"none": nu + ny, "constant": nu, "varying": 0}[structure.offsets]] = 0

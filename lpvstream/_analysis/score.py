@@ -27,7 +27,9 @@ def gain_from_inputs(fit: Fit, extra: np.ndarray, direct: int = 0) -> tuple[floa
     mask[0, : fit.plant.order, first : first + m] = mask[0, system.order :, first : first + direct] = True
     free = np.argwhere(mask)
     problem = replace(fit.problem, samples=wider)
-    normal = problem.linearise(problem.run(System(theta, system.order), fit.initial), fit.covariance, free)
+    normal = problem.linearise(
+        problem.run(System(theta, system.order), fit.run.initial), fit.covariance, free
+    )
     new = (free[:, 2] >= first) & (free[:, 2] < first + m)
     if normal is None:
         return 0.0, int(new.sum())

@@ -1,7 +1,7 @@
 """Whether a model that schedules itself stays bounded on inputs that it has not seen.
 
-It can be bounded on its own record by luck. So it is given that record's inputs backwards, which keeps
-their spectrum, and then stronger ones.
+It can be bounded on its own record by luck. So it is given that record's inputs made stronger, forwards
+and backwards, which keeps their spectrum.
 """
 
 import numpy as np
@@ -10,23 +10,25 @@ from lpvstream._core import Samples, System
 from lpvstream._core.run import run
 from lpvstream._signals import Reference
 
-_STRENGTHS = (1.0, 1.4, 2.0)
+_STRENGTHS = (1.25, 1.5, 2.0)
+_MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
-_UNBOUNDED = 1e3  # standard deviations of an output
+_UNBOUNDED = 30.0  # standard deviations of an output
 
 
 def failed_runs(plant: System, samples: Samples, initial: np.ndarray) -> int:
     """On how many of these inputs the free run diverges. initial: (n,), the state at the first sample."""
     part = samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
     for k, strength in enumerate(_STRENGTHS):
-        if not np.abs(run(plant, _stronger(part, strength), 0, initial[None])).max() < _UNBOUNDED:
-            return len(_STRENGTHS) - k
+        for step in (-1, 1)[: 1 + (not k)]:
+            if not np.abs(run(plant, _stronger(part, strength, step), 0, initial[None])).max() < _UNBOUNDED:
+                return len(_STRENGTHS) - k if k else _MUST_HOLD
     return 0
 
 
-def _stronger(samples: Samples, strength: float) -> Samples:
+def _stronger(samples: Samples, strength: float, step: int) -> Samples:
     signals, scaling = samples.signals, samples.scaling
-    other = Samples(signals, samples.rows[::-1].copy(), np.array([0, len(samples)]), scaling)
+    other = Samples(signals, samples.rows[::step].copy(), np.array([0, len(samples)]), scaling)
     other.u[:] += (strength - 1) * (other.u - other.u.mean(axis=0))
 
     def column(reference: Reference) -> np.ndarray:

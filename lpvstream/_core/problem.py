@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core import wide
+from lpvstream._core import rest, wide
 from lpvstream._core.cores import on_all_cores
 from lpvstream._core.information import equilibrated, mirrored, symmetric
 from lpvstream._core.invariant import invariant_sums
@@ -58,6 +58,7 @@ class Run(NamedTuple):
     system: System
     initial: np.ndarray
     trajectory: Trajectory
+    at_rest: np.ndarray | None = None  # marks the states that start at rest, in the segments that do
 
     @property
     def errors(self) -> np.ndarray:
@@ -73,6 +74,8 @@ class Problem:
     slowest: float | None = None  # a soft limit on frozen time constants, in samples: see `poles`
     everywhere: bool = False  # it holds wherever the scheduling went, and not only where it dwelt
     bears_rounding: bool = False  # whether a `rough` pass may use single precision
+    # Of the samples that dead time has cost: their share, and the cost of predicting each by the one before.
+    skipped: tuple[float, float] = (0.0, 0.0)
 
     @cached_property
     def count(self) -> float:
@@ -97,10 +100,14 @@ class Problem:
         """A free run may pass the unit circle by a hair, so that an integrator is not on a boundary."""
         return 1.0 if self.measured else 1 + 1 / len(self.samples)
 
-    def run(self, system: System, initial: np.ndarray) -> Run:
-        return Run(
-            system, initial, trajectory(system, self.samples, self.measured > 0, initial, coupled=False)
-        )
+    def run(self, system: System, initial: np.ndarray, at_rest: np.ndarray | None = None) -> Run:
+        """at_rest: as in Run. Those entries of `initial` do not count."""
+        if at_rest is None or not self.samples.rests_at:
+            at_rest = None
+        else:
+            initial = rest.states(system, self.samples, initial, at_rest)
+        along = trajectory(system, self.samples, self.measured > 0, initial, coupled=False)
+        return Run(system, initial, along, at_rest)
 
     def covariance(self, errors: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -130,7 +137,7 @@ class Problem:
 
         rough: the rounding errors of single precision will do.
         """
-        return normal_equations(*self._sums(run, covariance, free, NO_EDGES, rough)[:2])
+        return self._normal(run, free, *self._sums(run, covariance, free, NO_EDGES, rough)[:2])
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -140,9 +147,13 @@ class Problem:
         It takes one rough pass. In both, all rows speak for the initial states.
         """
         gram, own, partial = self._sums(run, covariance, free, edges, rough=True)
-        return normal_equations(gram, own), normal_equations(
-            gram - (partial[1::2] - partial[::2]).sum(axis=0), own
-        )
+        without = gram - (partial[1::2] - partial[::2]).sum(axis=0)
+        return self._normal(run, free, gram, own), self._normal(run, free, without, own)
+
+    def _normal(self, run: Run, free: np.ndarray, gram: np.ndarray, own: np.ndarray) -> Normal | None:
+        if run.at_rest is not None:
+            gram, own = rest.tied(run.system, self.samples, run.initial, run.at_rest, free, gram, own)
+        return normal_equations(gram, own)
 
     def blockwise(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray
@@ -170,7 +181,7 @@ class Problem:
         weights: np.ndarray | None = None,
     ) -> Sums:  # fmt: skip
         samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
-        system, initial, along = run
+        system, initial, along, _ = run
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
         arguments = (

@@ -12,6 +12,21 @@ from lpvstream._signals import Signals, lift
 from lpvstream._signals.channels import finite_rows
 
 _STRETCHES = 8
+_LONGEST_BRIDGE = 20  # samples; after a longer loss of the outputs, the state is found anew
+
+
+def stretches(marked: np.ndarray) -> np.ndarray:
+    """The (start, stop) of each run of True, as (k, 2)."""
+    padded = np.concatenate([[False], marked, [False]])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+
+
+def marking(spans: np.ndarray, count: int) -> np.ndarray:
+    """The inverse of `stretches`."""
+    marked = np.zeros(count, bool)
+    for start, stop in spans:
+        marked[start:stop] = True
+    return marked
 
 
 def segment_bounds(kept: np.ndarray) -> np.ndarray:
@@ -32,6 +47,7 @@ class Samples:
     trusted: False where the outputs are only stand-ins for bad readings. None trusts all.
     origin: each row's number in the user's record. None counts them from 0.
     delays: by how many samples each input has been shifted.
+    rests_at: the positions of the segments' first samples before which the plant was at rest.
     """
 
     signals: Signals
@@ -42,6 +58,7 @@ class Samples:
     trusted: np.ndarray | None = None
     origin: np.ndarray | None = None
     delays: tuple[int, ...] = ()
+    rests_at: tuple[int, ...] = ()
 
     @classmethod
     def from_rows(cls, signals: Signals, rows: np.ndarray, forgetting: float = 1.0) -> "Samples":
@@ -146,7 +163,7 @@ class Samples:
         step = Scaling((scaling.centre - old.centre) / old.scale, scaling.scale / old.scale)
         return replace(self, rows=step.apply(self.rows), scaling=scaling)
 
-    def stretches(self, most: int) -> np.ndarray:
+    def thinned(self, most: int) -> np.ndarray:
         """Marks all samples or about `most`: stretches from end to end, or with forgetting the newest."""
         n = len(self)
         if self.forgetting < 1 or n <= most:
@@ -174,11 +191,41 @@ class Samples:
             kept
         )
 
-    def delayed(self, delays: tuple[int, ...]) -> "Samples":
-        """With the inputs as they reach the plant. Each segment loses its start, where those are unknown."""
+    @cached_property
+    def resting(self) -> np.ndarray:
+        """Marks the segments that start at rest."""
+        return np.isin(self.positions[self.bounds[:-1]], self.rests_at)
+
+    def delayed(self, delays: tuple[int, ...], rests_at: tuple[int, ...] = ()) -> "Samples":
+        """With the inputs as they reach the plant.
+
+        Before a segment at rest they were as at its first sample. Any other loses its start, for want of
+        them.
+        """
+        shifted = replace(self, delays=delays, rests_at=rests_at)
         if not any(delays):
-            return self if delays == self.delays else replace(self, delays=delays)
-        rows = self.rows.copy()
+            return self if (delays, rests_at) == (self.delays, self.rests_at) else shifted
+        rows, times = self.rows.copy(), np.arange(len(self))
         for i, delay in enumerate(delays):
-            rows[:, i] = np.roll(rows[:, i], delay)
-        return replace(self, rows=rows, delays=delays).where(self.age >= max(delays))
+            rows[:, i] = self.columns[i][times - np.minimum(self.age, delay)]
+        known = np.repeat(shifted.resting, np.diff(self.bounds)) | (self.age >= max(delays))
+        return replace(shifted, rows=rows).where(known)
+
+    def as_fitted(self, delays: tuple[int, ...], rests_at: tuple[int, ...] = ()) -> "Samples":
+        """Delayed, and only then cut where the outputs were lost for long: the inputs are still good."""
+        samples = self.delayed(delays, rests_at)
+        if samples.trusted is None:
+            return samples
+        spans = stretches(~samples.trusted)
+        return samples.where(~marking(spans[np.diff(spans)[:, 0] > _LONGEST_BRIDGE], len(samples)))
+
+    def of_output(self, position: int) -> "Samples":
+        """With the other outputs left out. No expression may read one."""
+        (nu, ny, _), given = self.signals.sizes, self.signals
+        others = [nu + j for j in range(ny) if j != position]
+        return replace(
+            self,
+            signals=Signals(given.inputs, [given.outputs[position]], given.scheduling),
+            rows=np.delete(self.rows, others, axis=1),
+            scaling=Scaling(*np.delete(self.scaling.terms, others, axis=1)),
+        )

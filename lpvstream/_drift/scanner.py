@@ -19,6 +19,7 @@ from lpvstream._model import Model
 STEP_MARGIN = 4.0  # in energy, over the largest step of the healthy plant
 
 _LONGER = 3  # times the longest that the healthy plant did a thing: about where chance ends
+_FARTHEST = 1e6  # standard deviations
 _LEAST_REPEATS = 4
 _LEAST_REST = 20
 _NO_STOPS = np.empty(0, bool)
@@ -129,6 +130,8 @@ def _scan(
     short_loops()
     terms, theta, bias, whitening, gate, ringing, units, partial = constants
     rows, delayed, n, ny = rows.copy(), delayed.copy(), len(rows), len(partial)
+    _limit(rows, terms)
+    _limit(delayed, terms)
     standardise(rows, terms)
     standardise(delayed, terms)
     verdicts, repeats, rest, features, novelty, pulses = screen(
@@ -158,3 +161,13 @@ def _scan(
     for t in range(n):
         steps[t] /= gate
     return verdicts, repeats, rest, features, novelty, pulses, series, streaks, cusums, steps, stuck, astray
+
+
+@kernel
+def _limit(rows: np.ndarray, terms: np.ndarray) -> None:
+    """A reading at a number type's limit is as wrong as any other far one, and must not overflow."""
+    for t in range(len(rows)):
+        for c in range(terms.shape[1]):
+            reach = abs(terms[0, c]) + _FARTHEST * terms[1, c]
+            if reach < abs(rows[t, c]) < np.inf:
+                rows[t, c] = np.copysign(reach, rows[t, c])

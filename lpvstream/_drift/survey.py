@@ -18,8 +18,8 @@ from lpvstream._drift.predictor import prepare
 from lpvstream._drift.probe import Probe, activity, is_still
 from lpvstream._drift.region import fitted_limits
 from lpvstream._errors import DataError
+from lpvstream._labels import true_rows
 from lpvstream._model import Model
-from lpvstream._model.scoring import bad_readings
 
 _MOST_COORDINATES = 128  # a test costs their cube
 _MOST_PASSES = 4
@@ -44,8 +44,7 @@ def survey(model: Model, rows: np.ndarray, block: int) -> Baseline:
 
 def without_spikes(model: Model, rows: np.ndarray) -> np.ndarray:
     """One spike would set the scale of its channel, and with it the noise floor and what counts as usual."""
-    with np.errstate(all="ignore"):
-        return np.where(bad_readings(model.signals, rows)[0][:, None], np.nan, rows)
+    return true_rows(model.signals, rows)[0]
 
 
 def in_blocks(rows: np.ndarray, block: int) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.lazy import cached_property
+from lpvstream._core.structure import Structure
 from lpvstream._core.system import PARTS, System
 from lpvstream._model.readonly import read_only, read_only_array
 from lpvstream._signals import Signals
@@ -93,6 +94,18 @@ class ModelData:
         """How many of the last states of `_system` are no part of the plant."""
         count = self.structure.get("disturbance_states")
         return count if type(count) is int and 0 < count < self._system.order else 0
+
+    @cached_property
+    def _structure(self) -> Structure:
+        """With its paths as the search left them, unless the matrices have been edited since."""
+        plain, system = Structure.of(self._system, self._disturbances), self._system
+        try:
+            with_paths = plain.with_paths(self.structure)
+            return (
+                with_paths if np.allclose(with_paths.imposed(system).theta, system.theta, 1e-12, 0) else plain
+            )
+        except (IndexError, ValueError):
+            return plain
 
     @cached_property
     def _state_spread(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lpvstream._analysis.paths import Matrices, steady_response
 from lpvstream._checks import whole_number
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.lazy import cached_property
@@ -13,6 +14,7 @@ from lpvstream._errors import LpvstreamError
 from lpvstream._model import export
 from lpvstream._model.data import ModelData
 from lpvstream._model.memory import delay_lines
+from lpvstream._model.paths import Reach, table
 from lpvstream._model.readonly import read_only_array
 from lpvstream._model.scheduling import point_warnings, scheduling_point, warn
 from lpvstream._signals.arrays import as_floats
@@ -60,6 +62,7 @@ class FrozenModel:
     steady_state: np.ndarray | None = None
     steady_output: np.ndarray | None = None
     _lines: tuple[tuple[int, ...], ...] = ()  # per input, the states that hold u_(t-1), u_(t-2), ...
+    _reach: Reach | None = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -87,8 +90,31 @@ class FrozenModel:
         return s
 
     def gain(self) -> np.ndarray:
-        """The steady-state gain C (I - A)^-1 B + D, (n_y, n_u), in units of output per unit of input."""
-        return self.frequency_response(0.0)[0].real
+        """The steady-state gain C (I - A)^-1 B + D, (n_y, n_u), in units of output per unit of input.
+
+        It is infinite on an integrating path.
+        """
+        small, to_inputs = self._small, np.eye(len(self.inputs))[self._small.sources]
+        gain, slope = (part @ to_inputs for part in steady_response(Matrices(*small[:4])))
+        return np.where(slope != 0, np.copysign(np.inf, slope), gain)
+
+    def paths(self) -> list[list[dict[str, Any]]]:
+        """For each output and input, the nearest lag with dead time, as in `quality["paths"]`.
+
+        `gain`, `time_constant` and `dead_time` are each [low, value, high] or None, with times in seconds.
+        Where `integrating` is true, `gain` is the slope per second. A model without bands has None for their
+        ends and for `grade`.
+        """
+        small, nu = self._small, len(self.inputs)
+        if len(set(small.sources.tolist())) < len(small.sources):  # an input acts after several dead times
+            system, delays = Matrices(self.A, self.B, self.C, self.D), np.zeros(nu)
+        else:
+            to_inputs = np.eye(nu)[small.sources]
+            system, delays = (
+                Matrices(small.A, small.B @ to_inputs, small.C, small.D @ to_inputs),
+                small.lags @ to_inputs,
+            )
+        return table(system, delays, self.sample_time, self._reach)
 
     def frequency_response(self, omega: Any) -> np.ndarray:
         """C (z I - A)^-1 B + D at z = exp(i omega sample_time): complex, (len(omega), n_y, n_u).
@@ -96,18 +122,18 @@ class FrozenModel:
         omega is in rad/s, up to the Nyquist frequency pi / sample_time.
         """
         (A, B, C, D, sources, lags), z = self._small, unit_circle(omega, self.sample_time)
-        paths = (C @ resolvent(A, z) @ B + D) * z[:, None, None] ** -lags
-        return paths @ np.eye(len(self.inputs))[sources]
+        each = (C @ resolvent(A, z) @ B + D) * z[:, None, None] ** -lags
+        return each @ np.eye(len(self.inputs))[sources]
 
     def step_response(self, n: int) -> np.ndarray:
         """The outputs' change in the n samples from a unit step of each input, (n, n_y, n_u). Row 0 is D."""
         n, (A, B, C, D, sources, lags) = whole_number("n", n, 1, _LONGEST_RESPONSE, "samples"), self._small
-        x, paths, response = np.zeros(B.shape), np.empty((n, *D.shape)), np.zeros((n, *self.D.shape))
+        x, each, response = np.zeros(B.shape), np.empty((n, *D.shape)), np.zeros((n, *self.D.shape))
         with np.errstate(all="ignore"):  # an unstable model overflows
             for t in range(n):
-                paths[t], x = C @ x + D, A @ x + B
+                each[t], x = C @ x + D, A @ x + B
             for k in np.flatnonzero(lags < n):
-                response[lags[k] :, :, sources[k]] += paths[: n - lags[k], :, k]
+                response[lags[k] :, :, sources[k]] += each[: n - lags[k], :, k]
         return response
 
     @cached_property
@@ -168,4 +194,5 @@ def freeze(model: ModelData, p: Any) -> FrozenModel:
         outputs=model.outputs,
         sample_time=model.sample_time,
         _lines=tuple(map(tuple, delay_lines(model))),
+        _reach=Reach.at(model.quality, point, (len(model.outputs), len(model.inputs))),
     )

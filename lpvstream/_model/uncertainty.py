@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvstream._analysis import faults
 from lpvstream._analysis.bands import Bands
 from lpvstream._analysis.fit import Fit
-from lpvstream._analysis.outliers import outliers
 from lpvstream._analysis.placement import place
-from lpvstream._analysis.screen import screen
 from lpvstream._checks import is_number
-from lpvstream._core import Samples, Structure
+from lpvstream._core import Samples, Scaling, Structure
 from lpvstream._errors import DataError, LpvstreamError
+from lpvstream._labels import belied_by, cleaned, without
 from lpvstream._model.data import ModelData
 from lpvstream._model.frozen import freeze, unit_circle
+from lpvstream._model.parts import split
 from lpvstream._model.runs import measured_rows
+from lpvstream._model.scheduling import scheduling_point
 from lpvstream._signals.arrays import split_records
 
 
@@ -39,25 +39,28 @@ class Uncertainty:
         gap = np.full((1, model.signals.width), np.nan)
         pieces = [rows for record in split_records(u, y, p) for rows in (measured_rows(model, *record), gap)]
         samples = Samples.from_rows(model.signals, np.vstack(pieces), _forgetting(model))
-        if not np.any(samples.age >= max(model._delays, default=0)):
+        clean, parts = model.structure.get("clean") is not False, split(model)
+        samples = cleaned(samples).samples if clean else samples
+        if not np.any(samples.age >= max(delay for part in parts for delay in (0, *part._delays))):
             raise DataError("There is no sample without a gap in it or in the dead time before it.")
-        samples = faults.left_out(samples, screen(samples))
-        fit = _placed(model, samples, "prediction")
-        if found := [faults.placed(fault, fit.problem.samples, samples) for fault in outliers(fit)]:
-            samples = faults.left_out(samples, found)
-        if found or model._criterion != "prediction":
-            fit = _placed(model, samples, model._criterion)
-        self._bands = Bands(fit, _allowed(model), level)
-        self.level, self.method = level, self._bands.method
-        self._model, self._scaling = model, fit.problem.samples.scaling
+        self._model, self.level, self._parts = model, level, []
+        for j, part in enumerate(parts):
+            own = samples.of_output(j) if len(parts) > 1 else samples
+            fit = _placed(part, own, "prediction")
+            own = without(own, found := belied_by(fit) if clean else [])
+            if found or part._criterion != "prediction":
+                fit = _placed(part, own, part._criterion)
+            self._parts.append((part, Bands(fit, _allowed(part), level), fit.problem.samples.scaling))
+        self.method = min(bands.method for _, bands, _ in self._parts)
 
     def __repr__(self) -> str:
         return f"<Uncertainty at {100 * self.level:g} % from {self.method} of {self._model!r}>"
 
     def gain(self, p: Any = None) -> Band:
-        """The steady-state gains, (n_y, n_u)."""
-        response, radial, _ = self._response(p, 0.0)
-        return _around(response[0].real, radial[0])
+        """The steady-state gains, (n_y, n_u). That of an integrating path is infinite, with its ends."""
+        gain = freeze(self._model, p).gain()
+        radial = np.concatenate([_widths(*part, p, np.zeros(1))[0, 0] for part in self._parts])
+        return _around(gain, np.where(np.isinf(gain), 0, radial))
 
     def magnitude(self, p: Any, omega: Any) -> Band:
         """|G| in units of output per unit of input, (len(omega), n_y, n_u)."""
@@ -76,22 +79,30 @@ class Uncertainty:
 
     def _response(self, p: Any, omega: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """G, and the interval's half-widths along and across it."""
-        frozen, scaling = freeze(self._model, p), self._scaling
-        response, (nu, ny, _) = frozen.frequency_response(omega), self._model.signals.sizes
-        psi = np.append(1, (frozen.p - scaling.centre[nu + ny :]) / scaling.scale[nu + ny :])
-        units = scaling.scale[nu : nu + ny, None] / scaling.scale[:nu]
-        widths = np.empty((2, *response.shape))
-        for k, z in enumerate(unit_circle(omega, frozen.sample_time)):
-            undelayed, moves = self._bands.response(psi, z)
-            moves = moves * units * np.exp(-1j * np.angle(undelayed))
-            widths[:, k] = np.linalg.norm([moves.real, moves.imag], axis=1)
-        # Where the dead time is in doubt, so is the phase.
-        doubt = np.outer(np.abs(omega) * frozen.sample_time, _delay_doubt(self._model))[:, None]
-        return response, widths[0], np.hypot(widths[1], np.abs(response) * doubt)
+        response, omega = freeze(self._model, p).frequency_response(omega), np.atleast_1d(omega)
+        radial, across, late = np.concatenate([_widths(*part, p, omega) for part in self._parts], axis=2)
+        return response, radial, np.hypot(across, np.abs(response) * late)
+
+
+def _widths(model: ModelData, bands: Bands, scaling: Scaling, p: Any, omega: np.ndarray) -> np.ndarray:
+    """(3, len(omega), n_y, n_u): along and across G, and the phase by which the dead time is in doubt."""
+    (nu, ny, _), point = model.signals.sizes, scheduling_point(model.signals, p)
+    psi = np.append(1, (point - scaling.centre[nu + ny :]) / scaling.scale[nu + ny :])
+    units, widths = scaling.scale[nu : nu + ny, None] / scaling.scale[:nu], np.empty((3, len(omega), ny, nu))
+    for k, z in enumerate(unit_circle(omega, model.sample_time)):
+        undelayed, moves = bands.response(psi, z)
+        moves = moves * units * np.exp(-1j * np.angle(undelayed))
+        widths[:2, k] = np.linalg.norm([moves.real, moves.imag], axis=1)
+    widths[2] = np.outer(np.abs(omega) * model.sample_time, _delay_doubt(model))[:, None]
+    return widths
 
 
 def _placed(model: ModelData, samples: Samples, criterion: str) -> Fit:
-    return place(model._system, criterion, faults.as_fitted(samples, model._delays), model._disturbances)[0]
+    count = model.structure.get("starts_at_rest")
+    rests_at = samples.positions[samples.bounds[:-1]][: count if type(count) is int else 0]
+    return place(
+        model._system, criterion, samples.as_fitted(model._delays, tuple(rests_at)), model._structure
+    )[0]
 
 
 def _forgetting(model: ModelData) -> float:

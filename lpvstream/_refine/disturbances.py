@@ -48,12 +48,14 @@ def _with_block(fit: Fit, A: np.ndarray, K: np.ndarray, direction: np.ndarray) -
     structure = replace(fit.structure, disturbances=fit.structure.disturbances + len(A))
     # The plant's own K may have been doing the disturbance's work.
     quiet = system.copy()
-    quiet["K"][:, : fit.plant.order] = 0
+    quiet["K"][:, : fit.lags.order] = 0
     return min((running(fit.problem, s, structure) for s in (system, quiet)), key=lambda start: start.cost)
 
 
 def slowest_mode_as_disturbance(fit: Fit) -> Fit | None:
     """The plant's slowest pole or pair, at the mean scheduling, cut off from the inputs."""
+    if fit.structure.owners or fit.structure.ramps:
+        return None
     n, poles = fit.plant.order, np.linalg.eigvals(fit.plant["A"][0])
     system, count = _with_mode_last(fit.system, slice(0, n), poles[np.abs(1 - poles).argmin()])
     if not 0 < count < n:
@@ -61,6 +63,19 @@ def slowest_mode_as_disturbance(fit: Fit) -> Fit | None:
     return running(
         fit.problem, system, replace(fit.structure, disturbances=fit.structure.disturbances + count)
     )
+
+
+def slowest_mode_as_integrator(fit: Fit) -> Fit | None:
+    """The plant's slowest pole, at the mean scheduling, held at exactly 1."""
+    n, poles = fit.plant.order, np.linalg.eigvals(fit.plant["A"][0])
+    system, count = _with_mode_last(fit.system, slice(0, n), poles[np.abs(1 - poles).argmin()])
+    if count != 1:
+        return None
+    ramps = frozenset(range(system.n_inputs)) - fit.structure.absent
+    structure = replace(fit.structure, owners=(), ramps=ramps, terms=fit.structure.terms | {("K", 0)})
+    if fit.problem.measured and system["K"][0, n - 1, 0] * system["C"][0, 0, n - 1] < 1 - _FIRST_POLE:
+        system["K"][0, n - 1] = (1 - _FIRST_POLE) / (system["C"][0, 0, n - 1] + 1e-300)
+    return running(fit.problem, system, structure if fit.problem.measured else structure.without({("K", 0)}))
 
 
 def without_disturbance(fit: Fit) -> Fit:
@@ -96,14 +111,14 @@ def _with_mode_last(system: System, states: slice, pole: complex) -> tuple[Syste
 
 
 def tidied(fit: Fit, steps: int) -> Fit:
-    """With the disturbance's level in the offset, and with poles that lie on the unit circle just inside.
+    """With the disturbance's level in the offset, and with free poles on the unit circle just inside.
 
     A free run from x = 0 then starts at the mean disturbance and continues no ramp, and subscribers
     can invert I - A.
     """
     n, inside, system = fit.plant.order, 1 - 0.01 / len(fit.errors), fit.system.copy()
     free_run = replace(fit.problem, criterion="simulation")
-    if inside < (growth := free_run.growth(fit.plant)) < 1 + 2 / len(fit.errors):
+    if not fit.structure.ramps and inside < (growth := free_run.growth(fit.plant)) < 1 + 2 / len(fit.errors):
         system["A"][:, :n, :n] *= inside / growth
         moving = fit.structure.mask(system)
         moving[:, :n, :n] = False

@@ -1,14 +1,9 @@
 """Levenberg-Marquardt on a Problem."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
-from lpvstream._core import System
 from lpvstream._core.blas import solve_positive
-from lpvstream._core.cores import stop_if_unwanted
 from lpvstream._core.problem import Normal
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
@@ -16,6 +11,7 @@ _HIDES_ROUNDING = 1e-5  # a damping far above the errors of a pass in single pre
 _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
 _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
+_FIRST_STEPS = 4  # before its pace says where a refinement will end
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
@@ -34,42 +30,6 @@ def refine(
     With `tracking` the start is near the optimum, so the first short step is the last.
     first: the normal equations at the start, where they are known.
     """
-    for lower, reach in _steps(fit, most_steps, only, tracking, first):
-        fit = lower
-        if reach > to_beat:
-            break
-    return fit
-
-
-class Descent:
-    """A refinement that can begin before it is known what it has to beat."""
-
-    def __init__(self, start: Fit, most_steps: int) -> None:
-        self.start, self._newest, self._steps = start, start, _steps(start, most_steps)
-        self._passed: list[tuple[float, System, np.ndarray]] = []  # without their runs, which are large
-
-    def until(self, to_beat: Callable[[], float]) -> Fit:
-        """What `refine` gives. It may be asked again, with a higher or a lower cost to beat."""
-        for reach, system, initial in self._passed:
-            if reach > to_beat():
-                is_newest = system is self._newest.system
-                return self._newest if is_newest else replace(self.start, system=system, initial=initial)
-        for fit, reach in self._steps:
-            self._newest = fit
-            self._passed.append((reach, fit.system, fit.initial))
-            if reach > to_beat():
-                break
-        return self._newest
-
-
-def _steps(
-    fit: Fit,
-    most_steps: int,
-    only: np.ndarray | None = None,
-    tracking: bool = False,
-    first: Normal | None = None,
-) -> Iterator[tuple[Fit, float]]:
-    """Each better fit, and the cost that the remaining steps would reach at this pace."""
     mask = fit.structure.mask(fit.system) if only is None else only
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
@@ -77,7 +37,6 @@ def _steps(
     enough, damping, stalls = max(deviance / count, _SETTLED_COST), _FIRST_DAMPING, 0
     start, curved = fit, False
     for steps_left in range(most_steps - 1, -1, -1):
-        stop_if_unwanted()
         if (
             normal := first if first and fit is start else fit.linearise(free, damping >= _HIDES_ROUNDING)
         ) is None:
@@ -92,7 +51,7 @@ def _steps(
             # A curved valley allows only a narrow range of damping, so once that is found it moves gently.
             damping, curved = max((10 if fit is start else 4) * damping, _FIRST_DAMPING / 10), True
             if not promised >= enough / 100 or damping > _MOST_DAMPING:
-                return
+                return fit
         fit, ratio = trial, gained / max(promised, 1e-300)
         # Where the quadratic model was right, what is left to gain is known without another pass.
         exact = (
@@ -100,14 +59,15 @@ def _steps(
             and promised < 0.1
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
-        del normal  # it is large, and a Descent may wait here for long
-        yield fit, fit.cost - gained * steps_left if most_steps - steps_left >= 4 else -np.inf
+        if most_steps - steps_left >= _FIRST_STEPS and fit.cost - gained * steps_left > to_beat:
+            break
         stalls = stalls + 1 if gained < enough else 0
         patience = 1 if tracking else _MOST_STALLS
         if exact or stalls == patience:
             break
         relief = 0.3 if curved else 0.1
         damping = max(damping * (relief if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), _LEAST_DAMPING)
+    return fit
 
 
 def damped_step(normal: Normal, damping: float = _FIRST_DAMPING) -> np.ndarray:

@@ -47,7 +47,7 @@ def _normal(
     fit: Fit, free: np.ndarray, shape: np.ndarray, problem_at: Callable[[np.ndarray], Problem | None]
 ) -> Normal | None:
     problem, samples, ny = fit.problem, fit.problem.samples, fit.system.n_outputs
-    run = trajectory(fit.system, samples, problem.measured > 0, fit.initial)
+    run = trajectory(fit.system, samples, problem.measured > 0, fit.run.initial)
     sensitivities = Sensitivities(fit.system, free, 0, samples.signals.max_delay)
     exact = np.empty((len(samples), ny, len(free)))
     for start, stop in zip(samples.bounds, samples.bounds[1:], strict=False):
@@ -56,7 +56,9 @@ def _normal(
     columns = np.zeros((len(samples), ny, len(shape) + 1))
     for k, change in enumerate(_DIFFERENCE * np.eye(len(shape))):
         if other := problem_at(shape + change):
-            columns[..., k] = (fit.errors - other.run(fit.system, fit.initial).errors) / _DIFFERENCE
+            columns[..., k] = (
+                fit.errors - other.run(fit.system, fit.initial, fit.at_rest).errors
+            ) / _DIFFERENCE
     columns[..., -1] = fit.errors
     with np.errstate(all="ignore"):
         weights = np.sqrt(problem.count * problem.weights / problem.weights.sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -65,16 +66,20 @@ def tamed(fit: Fit) -> Fit:
     return min(trials, key=lambda trial: trial.cost)
 
 
-def with_new_states(fit: Fit, poles: Sequence[float]) -> Fit:
-    """The same responses with more plant states, which the inputs drive and no output shows yet."""
-    n, count = fit.plant.order, len(poles)
-    system = fit.system.padded(count, at=n)
+def with_new_states(fit: Fit, new: Sequence[tuple[float, int | None]]) -> Fit:
+    """The same responses with more lags, which the inputs drive and no output shows yet.
+
+    new: each one's pole, and the input whose path it joins, or None where all share all.
+    """
+    n, system = fit.lags.order, fit.system.padded(len(new), at=fit.lags.order)
+    owners = fit.structure.owners + tuple(owner for _, owner in new if owner is not None)
+    structure = replace(fit.structure, owners=owners)
     drive = np.random.default_rng(n).normal(size=fit.system.theta.shape[2] + 1)[fit.system.order + 1 :]
-    drive *= fit.structure.mask(system)[0, n, system.order :]
-    for state, pole in enumerate(poles, n):
+    for state, (pole, _) in enumerate(new, n):
         system.theta[0, state, system.order :] = drive * np.sqrt(1 - pole**2)
         system["state_offset"][0, state], system["A"][0, state, state] = 0, pole
-    return replace(fit, system=system, initial=np.insert(fit.initial, [n] * count, 0.0, axis=1))
+    initial = np.insert(fit.run.initial, [n] * len(new), 0.0, axis=1)
+    return Fit(fit.problem, structure.imposed(system), structure, initial)
 
 
 def grown(fit: Fit) -> list[Fit]:
@@ -82,19 +87,35 @@ def grown(fit: Fit) -> list[Fit]:
 
     The new states do not act on one another, so one pass with all of them gives each one's normal equations.
     """
-    radius, n = np.exp(-1 / (fit.problem.slowest or np.inf)), fit.plant.order
-    poles = [pole for pole in _NEW_POLES if pole < radius]
-    joint = with_new_states(fit, poles)
+    radius, n, structure = np.exp(-1 / (fit.problem.slowest or np.inf)), fit.lags.order, fit.structure
+    by_path = structure.owners or (structure.ramps and not n)
+    owners: list[Any] = sorted({*range(fit.system.n_inputs)} - structure.absent) if by_path else [None]
+    new = [(pole, owner) for pole in _NEW_POLES if pole < radius for owner in owners]
+    joint = with_new_states(fit, new)
     mask = joint.structure.mask(joint.system)
-    mask[:, n : n + len(poles)] = False  # no output shows yet what drives them
+    mask[:, n : n + len(new)] = False  # no output shows yet what drives them
     free = np.argwhere(mask)
     normal, state = joint.linearise(free), free[:, 2] - n
 
-    def promise(pole: float) -> float:
-        own = normal and normal.part((state < 0) | (state >= len(poles)) | (state == poles.index(pole)))
+    def promise(k: int) -> float:
+        own = normal and normal.part((state < 0) | (state >= len(new)) | (state == k))
         return float(own.gradient @ damped_step(own)) if own else 0.0
 
-    return [with_new_states(fit, [pole]) for pole in sorted(poles, key=promise, reverse=True)]
+    return [with_new_states(fit, [new[k]]) for k in sorted(range(len(new)), key=promise, reverse=True)[:3]]
+
+
+def without_path(fit: Fit, position: int) -> Fit | None:
+    """With no path from that input. None where it would leave no state."""
+    structure = fit.structure
+    ramps = structure.ramps - {position}
+    gone = [state for state, owner in enumerate(structure.owners) if owner == position]
+    gone += [fit.lags.order] * bool(structure.ramps and not ramps)
+    if len(gone) == fit.plant.order:
+        return None
+    theta = np.delete(np.delete(fit.system.theta, gone, axis=1), gone, axis=2)
+    owners = tuple(owner for owner in structure.owners if owner != position)
+    smaller = replace(structure, owners=owners, ramps=ramps, absent=structure.absent | {position})
+    return running(fit.problem, System(theta, fit.system.order - len(gone)), smaller)
 
 
 def reduced(fit: Fit) -> Fit:
@@ -115,9 +136,10 @@ def reduced(fit: Fit) -> Fit:
 
 
 def with_plant(fit: Fit, plant: System) -> Fit:
-    """A start with another plant."""
+    """A start with another plant, whose states all inputs share."""
     plant = with_least_offsets(plant, fit.structure.offsets)
-    return running(fit.problem, beside_disturbance(plant, fit), fit.structure)
+    shared = replace(fit.structure, owners=(), ramps=frozenset())
+    return running(fit.problem, beside_disturbance(plant, fit), shared)
 
 
 def beside_disturbance(plant: System, fit: Fit) -> System:
@@ -133,7 +155,7 @@ def start_on(problem: Problem, system: System, structure: Structure) -> Fit:
     """A free run has no use for K, and so none for disturbance states."""
     if problem.measured:
         return running(problem, system, structure)
-    plain = Structure(structure.terms - structure.terms_of("K"), structure.offsets)
+    plain = replace(structure.without(structure.terms_of("K")), disturbances=0)
     return running(problem, system.leading(system.order - structure.disturbances), plain)
 
 

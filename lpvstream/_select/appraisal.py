@@ -8,11 +8,12 @@ import numpy as np
 from lpvstream._analysis.bands import Bands
 from lpvstream._core import Samples, Scaling, System
 from lpvstream._errors import DataError
-from lpvstream._select import doubts, policy
+from lpvstream._select import doubts
 from lpvstream._select.candidate import Candidate
 from lpvstream._select.dataset import Dataset
 from lpvstream._signals import Signals
 
+_OPEN_GAIN = 0.25  # a gain whose band reaches further than this share of it is left open
 _SAME_OPERATION = 0.1  # of each signal's spread, for its mean and for the spread itself
 
 
@@ -41,8 +42,10 @@ class Comparison(NamedTuple):
 class Appraisal:
     lti: Comparison
     open_gains: np.ndarray  # (n_y, n_u) of bool: wide anywhere that the scheduling dwells
-    gain_reach: np.ndarray | None  # (n_y, n_u): half-widths at the mean scheduling, in the user's units
-    radius_reach: np.ndarray  # (n,): those of the plant's poles there, slowest first
+    path_spread: np.ndarray | None  # as `_model.paths` reads it
+    radius_reach: (
+        np.ndarray
+    )  # (n,): the half-widths of the plant's poles at the mean scheduling, slowest first
 
     @classmethod
     def of(cls, data: Dataset, candidate: Candidate, earlier: "Appraisal | None" = None) -> "Appraisal":
@@ -51,21 +54,26 @@ class Appraisal:
         scaling, (nu, ny, n_p) = samples.scaling, samples.signals.sizes
         comparison = Comparison.of(data, candidate, earlier.lti if earlier else None)
         mean, unsure = np.append(1.0, np.zeros(n_p)), np.zeros((ny, nu), bool)
-        if _reads_own_channels(samples.signals):
+        if reads_own_channels(samples.signals) or not nu:
             return cls(comparison, unsure, None, np.empty(0))
         try:
             bands = Bands(fit, data.structure, doubts.LEVEL)
-            reach, radii = np.linalg.norm(bands.response(mean, 1.0)[1], axis=0), bands.radius_reach(mean)
+            spread, radii = bands.path_spread(), bands.radius_reach(mean)
+            integrates = np.isin(np.arange(nu), list(fit.structure.ramps))
             for point in np.quantile(samples.dwelling_points, [0.1, 0.5, 0.9], axis=0, method="nearest"):
                 gain, changes = bands.response(point, 1.0)
                 # A gain near zero is always open against itself, so it is held to the output's own spread.
-                unsure |= np.linalg.norm(changes, axis=0) > policy.OPEN_GAIN * np.maximum(np.abs(gain), 1)
+                unsure |= np.linalg.norm(changes, axis=0) > _OPEN_GAIN * np.maximum(np.abs(gain), ~integrates)
         except (DataError, np.linalg.LinAlgError):
             return cls(comparison, ~unsure, None, np.empty(0))
-        return cls(comparison, unsure, reach * scaling.scale[nu : nu + ny, None] / scaling.scale[:nu], radii)
+        per_unit = np.append(1, 1 / scaling.scale[nu + ny :])
+        spread[:, :, 0] *= (
+            scaling.scale[nu : nu + ny, None, None, None] / scaling.scale[:nu, None, None]
+        ) ** 2
+        return cls(comparison, unsure, spread * per_unit * per_unit[:, None], radii)
 
 
-def _reads_own_channels(signals: Signals) -> bool:
+def reads_own_channels(signals: Signals) -> bool:
     """Then an input also acts through the scheduling, and a frozen gain is not the plant's."""
     own = {*signals.inputs, *signals.outputs}
     return any(reference.channel in own for e in signals.expressions for reference in e.references)

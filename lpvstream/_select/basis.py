@@ -21,11 +21,12 @@ def in_basis_of(previous: Fit, candidate: Candidate, model: Model) -> Model:
 
     With x = L z for white z, T = L_previous Q L^-1 for the rotation Q that matches the states best
     (Procrustes), weighed by what the coming outputs see of them. Plain regression would shrink the state a
-    little each time. Plant and disturbance states stay apart.
+    little each time. The states of separate paths, and of a disturbance, stay apart.
     """
     fit, n = candidate.final, candidate.final.system.order
     outlines = [
-        (f.system.order, f.plant.order, f.problem.samples.delays, len(f.errors)) for f in (previous, fit)
+        (f.structure.blocks(f.system.order).tolist(), f.problem.samples.delays, len(f.errors))
+        for f in (previous, fit)
     ]
     # The states of a model that fails on these samples have any size, and would ruin this one's precision.
     if outlines[0] != outlines[1] or not previous.covariance.diagonal().max() < _FAILED:
@@ -36,7 +37,8 @@ def in_basis_of(previous: Fit, candidate: Candidate, model: Model) -> Model:
     covariance += 1e-11 * np.diag(covariance.diagonal())
     weight = _visibility(previous.system, np.linalg.cholesky(covariance[:n, :n]))
     T, in_plant = np.zeros((n, n)), np.arange(n) < fit.plant.order
-    for part in filter(len, (np.flatnonzero(in_plant), np.flatnonzero(~in_plant))):
+    blocks = fit.structure.blocks(n)
+    for part in (np.flatnonzero(blocks == block) for block in np.unique(blocks)):
         old, new = (np.linalg.cholesky(covariance[np.ix_(k, k)]) for k in (part, n + part))
         whiten, block = np.linalg.inv(new), np.ix_(part, part)
         left, _, right = np.linalg.svd(old.T @ weight[block] @ covariance[np.ix_(part, n + part)] @ whiten.T)
@@ -50,9 +52,12 @@ def in_basis_of(previous: Fit, candidate: Candidate, model: Model) -> Model:
     adds_offsets = OFFSETS.index(offsets) > OFFSETS.index(fit.structure.offsets)
     if not mismatch < allowance or (adds_offsets and mismatch + shift @ weight @ shift < allowance):
         shift, offsets = 0 * shift, stated
+    system = model._system.transformed(T, shift)
+    if fit.structure.ramps:  # against rounding
+        system["A"][0, fit.lags.order, fit.lags.order] = 1
     return replace(
         model,
-        _system=model._system.transformed(T, shift),
+        _system=system,
         structure={**model.structure, "offsets": max(offsets, stated, key=OFFSETS.index)},
         quality={
             **model.quality,

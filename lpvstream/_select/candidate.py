@@ -14,6 +14,7 @@ from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, start_on
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.validation import Split, with_gain
+from lpvstream._subspace.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Origin:
     nonlinear: bool
     delay_bands: list[list[int]]
     start: str = "search"
+    is_learned: bool = False
+
+    @classmethod
+    def of(cls, data: Dataset, estimate: Estimate | None, nonlinear: bool = False) -> "Origin":
+        if estimate is None:
+            return cls(data, {}, np.empty(0), nonlinear, [])
+        return cls(data, estimate.settings(), estimate.realization.singular_values, nonlinear, [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +97,7 @@ class Candidate:
         if not trial.system.n_scheduling:
             return self
         terms = frozenset(term for term in trial.structure.terms | self.gain.terms if not term[1])
-        structure = Structure(terms, "constant", trial.structure.disturbances)
+        structure = replace(trial.structure, terms=terms, offsets="constant")
         problem = replace(trial.problem, slowest=None)
         if not (self.predictor.white or structure.disturbances or trial.diverges):
             problem = replace(problem, criterion="simulation")  # the best predictor may not simulate at all

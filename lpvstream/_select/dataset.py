@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from lpvstream._analysis import faults
 from lpvstream._analysis.fit import Fit
-from lpvstream._analysis.outliers import outliers
-from lpvstream._analysis.screen import FAR_OUT, is_interpolated, screen
 from lpvstream._core import Samples, Scaling, Structure, System
 from lpvstream._core.lazy import cached_property
 from lpvstream._errors import DataError
+from lpvstream._labels import Label, belied_by, cleaned, listed, sentence, without
+from lpvstream._labels.logs import is_interpolated
+from lpvstream._labels.regulation import quiet_spells
 from lpvstream._options import Options
 from lpvstream._select import diagnoses
-from lpvstream._select.operation import judge_operation, while_running
+from lpvstream._select.runs import from_common_rest
+from lpvstream._select.validation import Split
 from lpvstream._signals import Signals
 from lpvstream._subspace.layouts import fewest_samples
 
@@ -29,6 +31,9 @@ class Dataset:
     covariance: np.ndarray  # of the standardised [u, y, p]
     frequencies: list[int]
     warnings: list[str]
+    left_out: list[dict[str, Any]]  # as `quality` lists them
+    wraps: list[float | None]  # as in `Cleaned`
+    held_out: np.ndarray  # the positions of the samples that a fit is reported on
     misplaced_scheduling: bool = False  # a warning says so, and the scheduling is then not called useless
     given: "Dataset | None" = None  # the one with the user's own scheduling, where this has learned one
 
@@ -37,8 +42,15 @@ class Dataset:
         """Raises DataError with the reason where no model can be had. failures: per expression."""
         signals = samples.signals
         warnings = diagnoses.describe_failures(signals, failures)
-        samples, notes = _screened(samples, options)
-        warnings += notes
+        labels: list[Label] = []
+        wraps: list[float | None] = [None] * len(signals.outputs)
+        if options.clean is False:
+            diagnoses.check_sizes(samples)
+        else:
+            samples, labels, notes, wraps = cleaned(samples)
+            quiet = quiet_spells(samples, options.feedthrough)
+            samples, labels = without(samples, quiet), labels + quiet
+            warnings += notes + [sentence(samples, label) for label in quiet]
         usable = len(samples) if samples.trusted is None else np.count_nonzero(samples.trusted)
         if usable < (needed := fewest_samples(signals, options)):
             shortage = f"Too few samples: {usable} are usable, and a model needs at least {needed}."
@@ -49,20 +61,47 @@ class Dataset:
                 f"Too few samples: only {left} follow a dead time of {longest} without a gap, "
                 f"and a model needs {needed} that do."
             )
+        left_out, (samples, notes) = listed(samples, labels), from_common_rest(samples)
+        warnings += notes
         centred = samples.scaled(Scaling.of(samples.columns.T)).delayed((0,) * len(signals.inputs))
         covariance = diagnoses.check_channels(centred)
-        operation = judge_operation(centred, options)
-        if operation.instant_controller:
+        notes, instant_controller = diagnoses.check_regulation(centred, options)
+        if instant_controller:
             options = replace(options, feedthrough=False)
-        return cls(centred, options, covariance, operation.frequencies, warnings + operation.warnings)
+        frequencies = diagnoses.count_frequencies(centred)
+        held_out = centred.positions[Split(centred, len(centred)).held_out]
+        return cls(centred, options, covariance, frequencies, warnings + notes, left_out, wraps, held_out)
 
-    def without_outliers(self, fit: Fit) -> "Dataset":
-        """Without the bad readings that a fit on these samples shows, or itself if there are none."""
-        found = [faults.placed(fault, fit.problem.samples, self.centred) for fault in outliers(fit)]
-        if not found:
+    def warned(self, warnings: Sequence[str]) -> "Dataset":
+        return replace(self, warnings=[*self.warnings, *warnings]) if warnings else self
+
+    def without_outliers(self, fits: Sequence[Fit]) -> "Dataset":
+        """Without the faulty readings that the fits show, or itself if there are none.
+
+        fits: on these samples, one of all outputs or one of each.
+        """
+        nu, ny, _ = self.centred.signals.sizes
+        found: dict[tuple[Any, ...], Label] = {}
+        for j, fit in enumerate(fits if self.options.clean is not False else ()):
+            for why, column, positions in belied_by(fit):
+                assert column is not None
+                column += 0 if column < nu or len(fits) == 1 else j if column == nu else ny - 1
+                found.setdefault((why, column), Label(why, column, positions))
+        if not (labels := list(found.values())):
             return self
-        warnings = self.warnings + [faults.describe(self.centred, fault) for fault in found]
-        return replace(self, centred=faults.left_out(self.centred, found), warnings=warnings)
+        left_out = sorted(self.left_out + listed(self.centred, labels), key=lambda entry: entry["start"])
+        cleaner = replace(self, centred=without(self.centred, labels), left_out=left_out)
+        return cleaner.warned([sentence(self.centred, label) for label in labels])
+
+    def of_output(self, position: int) -> "Dataset":
+        nu, ny, n_p = self.centred.signals.sizes
+        kept = [*range(nu), nu + position, *range(nu + ny, nu + ny + n_p)]
+        return replace(
+            self,
+            centred=self.centred.of_output(position),
+            covariance=self.covariance[np.ix_(kept, kept)],
+            wraps=[self.wraps[position]],
+        )
 
     def lifted(self, scheduling: Sequence[str]) -> "Dataset":
         """With learned expressions in place of the given ones."""
@@ -129,27 +168,10 @@ class Dataset:
         only_itself = signals.scheduling and len(signals.self_scheduled) == len(signals.scheduling)
         offsets = self.options.offsets or ("constant" if only_itself and self.keeps_origin else "varying")
         structure = Structure.allowing(dependence, offsets)
+        known = (self.options.sign(signals.outputs[0], name) for name in signals.inputs)
+        if len(signals.outputs) == 1:
+            structure = replace(structure, absent=frozenset(i for i, sign in enumerate(known) if sign == 0))
         return structure.without(structure.terms_of("D")) if self.options.feedthrough is False else structure
 
     def from_centred(self, system: System) -> System:
         return self.samples.scaling.to_standard(self.centred.scaling.to_user(system))
-
-
-def _screened(samples: Samples, options: Options) -> tuple[Samples, list[str]]:
-    """Without stops and bad readings. An output that leaves its range alone is a dropout, and not a stop."""
-    found, nu = screen(samples) if len(samples) else [], len(samples.signals.inputs)
-    inputs_hold = not any(fault.column < nu for fault in found)
-    dropouts = [fault for fault in found if fault.kind == FAR_OUT and inputs_hold]
-    notes, cleaned = (
-        [faults.describe(samples, fault) for fault in dropouts],
-        faults.left_out(samples, dropouts),
-    )
-    running, stops = while_running(cleaned, options)
-    if running is not samples:
-        found = screen(running) if len(running) else []
-        found = [fault for fault in found if running.trusted is None or running.trusted[fault.bad].any()]
-    return faults.left_out(running, found), [
-        *notes,
-        *stops,
-        *(faults.describe(running, fault) for fault in found),
-    ]

@@ -8,11 +8,14 @@ from scipy import fft
 
 from lpvstream._core import Samples
 from lpvstream._errors import DataError
+from lpvstream._labels import readings, regulation
+from lpvstream._options import Options
 from lpvstream._signals import Signals
 
-_LINE_WIDTH = 7  # bins that one sine fills under a Hann window
+INSTANT_CONTROLLER = "A controller acts within the sample, so D is held at zero. If not, set feedthrough."
+_MOST_JUDGED = 50_000  # samples
+_LINE_WIDTH = 4  # bins that one sine fills under a Hann window
 _POWER_SHARE = 0.995
-_FEW_FREQUENCIES = 4
 _LONGEST_SPECTRUM = 1 << 17
 
 _hann = functools.lru_cache(2)(np.hanning)
@@ -31,6 +34,37 @@ def describe_failures(signals: Signals, counts: np.ndarray) -> list[str]:
         for text, count in zip(signals.scheduling, counts, strict=True)
         if count
     ]
+
+
+def check_sizes(samples: Samples) -> None:
+    if len(samples) and not np.abs(samples.values).max() < readings.LARGEST:
+        raise DataError(
+            f"A value of {np.abs(samples.values).max():.3g} is too large to be a reading. "
+            "Remove it, or leave cleaning on."
+        )
+
+
+def check_regulation(centred: Samples, options: Options) -> tuple[list[str], bool]:
+    """Refuse inputs that only a controller moved. Returns warnings, and whether one acts within the sample.
+
+    Then D must be zero, or the model learns that controller's inverse.
+    """
+    (nu, ny, _), judged = centred.signals.sizes, centred.where(centred.thinned(_MOST_JUDGED))
+    channels, inputs = judged.columns[: nu + ny], centred.signals.inputs
+    if regulation.are_test_signals(channels, nu):
+        return [], False
+    regulated = regulation.regulated_inputs(channels, nu, judged.bounds, options.feedthrough)
+    if not regulation.can_judge_jointly(nu + ny, judged.bounds):
+        names = ", ".join(repr(inputs[i]) for i in np.flatnonzero(regulated))
+        doubt = (
+            f"Only a controller seems to move {names}. The model can monitor the plant, "
+            "but its gains from there may be the controller's. Move the setpoints."
+        )
+        return [doubt] * bool(names), False
+    if regulated.any():
+        raise DataError(regulation.only_regulated(inputs, regulated))
+    instant = options.feedthrough is None and regulation.shows_instant_controller(channels, nu, judged.bounds)
+    return [INSTANT_CONTROLLER] * instant, instant
 
 
 def check_channels(samples: Samples) -> np.ndarray:
@@ -73,52 +107,16 @@ def _collinear(correlation: np.ndarray, names: Sequence[str]) -> list[str]:
 
 
 def count_frequencies(samples: Samples) -> list[int]:
-    """For each input, about how many sines it would take to make up nearly all of its power."""
-    if not samples.signals.inputs:
-        return []
-    # Each join between segments smears a spectral line, so the longest segments are taken one by one.
-    lengths = np.diff(samples.bounds)
-    longest = np.argsort(-lengths, kind="stable")[:4]
-    counts = np.zeros(len(samples.signals.inputs), int)
-    for k in longest[lengths[longest] >= 16 * _LINE_WIDTH]:
-        u = samples.columns[: len(counts), samples.bounds[k] : samples.bounds[k + 1]]
-        u = u[:, :: 1 + u.shape[1] // _LONGEST_SPECTRUM]
-        u = np.ascontiguousarray(u[:, -fft.prev_fast_len(u.shape[1], real=True) :])
-        u = u - u.mean(axis=1, keepdims=True)
-        spectrum = fft.rfft((u * _hann(u.shape[1])).astype(np.float32))
-        power = spectrum.real**2 + spectrum.imag**2
-        ranked = np.sort(power)[:, ::-1]
-        bins = np.array(
-            [1 + total.searchsorted(_POWER_SHARE * total[-1]) for total in ranked.cumsum(1, float)]
+    """For each input, about how many sines would make up nearly all of its power in the longest segment."""
+    k = np.diff(samples.bounds).argmax()
+    u = samples.columns[: len(samples.signals.inputs), samples.bounds[k] : samples.bounds[k + 1]]
+    u = u[:, :: 1 + u.shape[1] // _LONGEST_SPECTRUM]
+    power = (
+        np.abs(
+            fft.rfft((u - u.mean(axis=1, keepdims=True)) * _hann(u.shape[1]), fft.next_fast_len(u.shape[1]))
         )
-        strong = power >= ranked[np.arange(len(u)), bins - 1, None]
-        separate = strong[:, 0] + (strong[:, 1:] & ~strong[:, :-1]).sum(axis=1)
-        lines = np.maximum(separate, -(-bins // _LINE_WIDTH))
-        # A step near either end hides from the window. It is abrupt, though, and a sine is not.
-        counts += [
-            2 if count == 1 and not _steady(signal) else count for count, signal in zip(lines, u, strict=True)
-        ]
-    if not counts.any():
-        return [max(_FEW_FREQUENCIES, len(samples) // (2 * _LINE_WIDTH))] * len(counts)
-    return counts.tolist()
-
-
-def _steady(signal: np.ndarray) -> bool:
-    """Whether it has no abrupt change: a sine's largest second difference is 1.4 times their RMS."""
-    bends = np.diff(signal, 2)
-    return bool(np.abs(bends).max() <= 6 * bends.std() + 1e-9)
-
-
-def check_excitation(signals: Signals, frequencies: Sequence[int]) -> list[str]:
-    """Refuse inputs that are all single sines, and warn of poor ones."""
-    if frequencies and max(frequencies) == 1:
-        raise DataError(
-            f"Too little excitation: the input {signals.inputs[0]!r} is a single sine or a slow drift, "
-            "which shows the plant at one frequency only. Add steps, noise or more sines."
-        )
-    return [
-        f"Little excitation: the input {name!r} holds about {count} frequency(ies). "
-        "Do not trust the model at others."
-        for name, count in zip(signals.inputs, frequencies, strict=True)
-        if count < _FEW_FREQUENCIES
-    ]
+        ** 2
+    )
+    total = np.sort(power)[:, ::-1].cumsum(axis=1)
+    bins = 1 + np.count_nonzero(total < _POWER_SHARE * total[:, -1:], axis=1)
+    return [int(count) for count in np.ceil(bins / _LINE_WIDTH)]

@@ -1,6 +1,7 @@
 """What the data leaves open or the model leaves unexplained, in plain words."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,23 @@ from scipy import special
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.score import gain_from_inputs
-from lpvstream._select import judge, moves, policy
+from lpvstream._options import Options
+from lpvstream._refine.optimise import refine
+from lpvstream._select import moves, score, seeds
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.deadtime import longest_delay
-from lpvstream._select.workshop import Workshop
+from lpvstream._select.lags import longest_delay
+from lpvstream._select.problems import STEPS, Problems
 from lpvstream._signals import quote
 
 LEVEL = 0.95  # of the bands in a model's quality
 _MOST_DIRECTIONS = 3  # of a wide plant's inputs or outputs
+POOR_FIT = 20.0  # percent; below it the inputs explain little
+_ALIKE = 0.01  # the share of one signal's variance that others must leave, to be told from them
+_UNEXPLAINED = (
+    0.03  # the share of the error variance that a missing effect must explain to be worth a warning
+)
+_FEW = 20  # parameters
+_FEW_SINES = 3
 _NEGLIGIBLE = 0.01  # of an output's standard deviation, or of an error
 
 
@@ -26,6 +36,26 @@ def is_nonlinear(fit: Fit) -> bool:
         return False
     u, y = _main_directions(samples.u), _main_directions(samples.y - fit.errors)
     return _would_help(fit, np.hstack([y**2, y**3, u**2, u**3, u[:, :1] * y]), 2 * y.shape[1])
+
+
+def sticking_inputs(fit: Fit) -> list[str]:
+    """A warning for each input whose effect depends on which way it last moved, as a valve's with play."""
+    samples, found = fit.problem.samples, list[str]()
+    if not fit.stable or fit.free_run_error < _NEGLIGIBLE**2:
+        return found
+    for name, u in list(zip(samples.signals.inputs, samples.u.T, strict=True))[:_MOST_DIRECTIONS]:
+        steps = np.sign(np.diff(u, prepend=u[0]))
+        direction = steps[np.maximum.accumulate(np.arange(len(u)) * (steps != 0))]
+        # Curves of the input come first, since the direction of the last move also tells of its level.
+        curves = np.column_stack([u**2, u**3])
+        plain, (gain, _) = gain_from_inputs(fit, curves)[0], gain_from_inputs(fit, np.c_[curves, direction])
+        if gain - plain > _noteworthy(fit, 1):
+            found.append(
+                f"The effect of {name!r} depends on which way it last moved, as with a valve that sticks "
+                "or has play. Gains and time constants then hold only for moves of the recorded size. "
+                "Check the valve."
+            )
+    return found
 
 
 def dispels_nonlinearity(fit: Fit) -> bool:
@@ -63,7 +93,53 @@ def early_scheduling(fit: Fit, position: int) -> str:
 
 def _would_help(fit: Fit, extra: np.ndarray, direct: int = 0) -> bool:
     gain, parameters = gain_from_inputs(fit, extra, direct)
-    return gain > max(policy.UNEXPLAINED * fit.problem.count, 2 * judge.price(parameters, fit.memory))
+    return gain > _noteworthy(fit, parameters)
+
+
+def _noteworthy(fit: Fit, parameters: int) -> float:
+    return max(
+        _UNEXPLAINED * fit.problem.count, 2 * fit.memory * (score.CHOICE + score.PARAMETER * parameters)
+    )
+
+
+def contradictions(problems: Problems, fit: Fit) -> list[str]:
+    """Where the data is fitted far better without what the user has said of the paths."""
+    data, signals = problems.data, fit.problem.samples.signals
+    if not data.options.knows_paths:
+        return []
+    free = Problems(
+        replace(data, options=replace(data.options, gains=None, integrating=None)), problems.most_samples
+    )
+    found = seeds.small_models(free.data)
+    rival = seeds.from_lags(free, found[0]) if found else fit
+    if (fit.cost - rival.cost) * fit.problem.count < _noteworthy(rival, rival.n_parameters):
+        return []
+    (output,) = signals.outputs
+    said = [
+        f"the gain from {signals.inputs[i]!r} to {output!r}" for i in score.wrong_signs(rival, data.options)
+    ]
+    said += [f"that {output!r} integrates"] * (
+        output in (data.options.integrating or ()) and not rival.structure.ramps
+    )
+    return [
+        f"The data contradicts what was given: {text}. The model keeps to what was given." for text in said
+    ]
+
+
+def may_be_a_lag(fit: Fit, options: Options) -> list[str]:
+    """For an integrator that the user did not name, where a lag as long as the record fits about as well."""
+    output, n = fit.problem.samples.signals.outputs[0], len(fit.errors)
+    if not fit.structure.ramps or output in (options.integrating or ()):
+        return []
+    leaky, k = fit.system.copy(), fit.lags.order
+    leaky["A"][0, k, k] = 1 - 1 / n
+    rival = refine(Fit(fit.problem, leaky, fit.structure, fit.initial), STEPS)
+    if (rival.cost - fit.cost) * fit.problem.count > score.STATE * fit.memory:
+        return []
+    return [
+        f"The output {output!r} is modelled as integrating, but the record leaves it open whether it would "
+        "settle. Name it as `integrating` if it does not, or else hold the inputs for longer."
+    ]
 
 
 def _main_directions(signals: np.ndarray) -> np.ndarray:
@@ -74,17 +150,19 @@ def _main_directions(signals: np.ndarray) -> np.ndarray:
     return leading / (leading.std(axis=0) + 1e-100)
 
 
-def delay_bands(shop: Workshop, fit: Fit) -> list[list[int]]:
+def delay_bands(problems: Problems, fit: Fit) -> list[list[int]]:
     """For each input, the least and the most dead time that fit about as well, by profile likelihood."""
     samples, bands = fit.problem.samples, []
     allowed = special.chdtri(1, 1 - LEVEL) * fit.memory / fit.problem.count
-    for i, given in enumerate(shop.data.options.given_delays(samples.signals.inputs)):
+    for i, given in enumerate(problems.data.options.given_delays(samples.signals.inputs)):
         delay, ends = samples.delays[i], []
-        for limit in (0, longest_delay(shop.data.samples)):
+        # Shared states would take up a short dead time, and many parameters make each trial dear.
+        is_open = given is None and i not in fit.structure.absent and (delay or fit.n_parameters < _FEW)
+        for limit in (0, longest_delay(problems.data.samples)):
             reached, step = delay, 1
-            while given is None and delay and (step <= abs(limit - delay)):
+            while is_open and step <= abs(limit - delay):
                 trial = delay + step * int(np.sign(limit - delay))
-                if judge.gain(fit, moves.delayed(shop, fit, i, trial)) > allowed:
+                if not _excess(moves.delayed(problems, fit, i, trial), fit) < allowed:
                     break
                 reached, step = trial, max(step + 1, 3 * step // 2)
             ends.append(reached)
@@ -92,10 +170,44 @@ def delay_bands(shop: Workshop, fit: Fit) -> list[list[int]]:
     return bands
 
 
+def _excess(fit: Fit, best: Fit) -> float:
+    """In V, on the samples that both were fitted to."""
+    ours, theirs = (each.problem.samples.positions for each in (fit, best))
+    with np.errstate(all="ignore"):
+        squares = np.sum(fit.errors[np.isin(ours, theirs)] ** 2, axis=0) + 1e-12
+        return float(np.log(squares / (np.sum(best.errors[np.isin(theirs, ours)] ** 2, 0) + 1e-12)).sum())
+
+
+def next_test(
+    source: str, output: str, path: dict[str, Any], row: list[dict[str, Any]], sample_time: float
+) -> str:
+    """For a poor path. row: all paths to its output."""
+    settling = [
+        (each["dead_time"][1] + 4 * each["time_constant"][1])
+        for each in (path, *row)
+        if each["time_constant"] and each["dead_time"]
+    ]
+    hold = max(
+        settling[0] if path["time_constant"] and settling else max(settling, default=0), 20 * sample_time
+    )
+    return (
+        f"To learn the path from {source!r} to {output!r}, step {source!r} alone, up and down a few times "
+        f"and further than before, and hold each step for about {float(f'{hold:.2g}'):g} s."
+    )
+
+
 def warnings(data: Dataset, quality: dict[str, Any], open_gains: np.ndarray) -> Iterator[str]:
     """open_gains: (n_y, n_u), True where the band of a gain is wide at some operating point."""
     signals = data.samples.signals
     yield from _alike(data)
+    # Bands speak only for the model's own order, and a few sines cannot show that it has too few states.
+    for name, count, u in zip(signals.inputs, data.frequencies, data.centred.u.T, strict=True):
+        bends = np.diff(u, 2)[data.centred.age[2:] >= 2]
+        if count <= _FEW_SINES and np.abs(bends).max(initial=0) <= 6 * bends.std() + 1e-9:
+            yield (
+                f"Little excitation: the input {name!r} holds about {count} frequency(ies). "
+                "Do not trust the model at others. Add steps, noise or more sines."
+            )
     if data.interpolated and min(fit or 0 for fit in quality["simulation_fit"]) < 100 * (1 - _NEGLIGIBLE):
         yield (
             f"The output {data.interpolated[0]!r} moves in straight lines, as a historian interpolates them. "
@@ -105,15 +217,14 @@ def warnings(data: Dataset, quality: dict[str, Any], open_gains: np.ndarray) -> 
         yield "The predictor is unstable along the observed scheduling. Refine the model."
     if None in quality["simulation_fit"]:
         yield "The free run diverges. If the plant needs feedback to be stable, judge it by prediction."
-    elif not quality["frozen_stable"]:
+    elif quality["frozen_radius"] > 1 + 1e-9:
         yield "The model is unstable at some frozen scheduling values, though its free run stayed bounded."
     elif open_gains.any():
         pairs = [f"{signals.inputs[i]!r} to {signals.outputs[j]!r}" for j, i in np.argwhere(open_gains)]
         more = f" and {len(pairs) - 3} more" * (len(pairs) > 3)
         yield (
             f"The data leaves the steady-state gain from {', '.join(pairs[:3])}{more} open: "
-            "do not rely on it. An integrating plant has none. "
-            "For others, hold the inputs for longer or record more."
+            "do not rely on it. Hold the inputs for longer, or record more."
         )
     if quality["nonlinear"]:
         yield (
@@ -125,7 +236,7 @@ def warnings(data: Dataset, quality: dict[str, Any], open_gains: np.ndarray) -> 
             f"The inputs explain little of {name!r}: its held-out simulation fit is {fit:.0f}%. "
             "Noise, a disturbance, a missing input or too few states can cause that."
             for name, fit in zip(signals.outputs, quality["simulation_fit"], strict=True)
-            if fit is not None and fit < policy.POOR_FIT
+            if fit is not None and fit < POOR_FIT
         )
     pairs_of_fits = [
         pair
@@ -158,9 +269,7 @@ def _alike(data: Dataset) -> Iterator[str]:
         block = data.covariance[np.ix_(list(names), list(names))] + 1e-12 * np.eye(len(names))
         unexplained = 1 / np.linalg.inv(block).diagonal() / block.diagonal()
         if alike := [
-            repr(name)
-            for name, share in zip(names.values(), unexplained, strict=True)
-            if share < policy.ALIKE
+            repr(name) for name, share in zip(names.values(), unexplained, strict=True) if share < _ALIKE
         ]:
             yield (
                 f"The {kind} {', '.join(alike)} move together, so the data can hardly tell their effects "

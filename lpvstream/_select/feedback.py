@@ -15,11 +15,25 @@ from lpvstream._analysis.residuals import WHITE, under_feedback, whiteness
 from lpvstream._core import Samples
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import running
-from lpvstream._select import policy
+from lpvstream._select import score
 
 _LONGEST_CONTROLLER = 3
 _STEPS = 30
 _HINT = 3.0  # standard errors; the likelihoods decide
+
+
+def ignores_jumps(fit: Fit) -> bool:
+    """Whether the outputs stay put where an input jumps, although D says that they follow its small moves.
+
+    Those small moves are then a controller's answers to noise, and the jumps are moves of its setpoint.
+    """
+    samples, noise = fit.problem.samples, np.median(np.abs(fit.errors), axis=0) + 1e-12
+    moves = np.diff(samples.u, axis=0, prepend=samples.u[:1]) * (samples.age > 0)[:, None]
+    usual = np.median(np.abs(moves), axis=0)
+    jumps = moves * ((np.abs(moves) > 8 * usual) & (usual > 0) & (np.array(samples.delays) == 0))
+    expected = jumps @ fit.system["D"][0].T / noise
+    size, missed = np.sum(expected**2), -np.sum(expected * fit.errors / noise)
+    return bool(size > 50 and missed > size / 2)
 
 
 def controller_is_instant(fit: Fit) -> bool:
@@ -75,7 +89,7 @@ def may_bias(simulator: Fit, predictor: Fit) -> bool:
     """
     if not inputs_react(predictor):
         return False
-    if min(simulator.free_run_error, predictor.free_run_error) > policy.LEAST_GAIN:
+    if min(simulator.free_run_error, predictor.free_run_error) > score.LEAST_GAIN:
         return True
     with np.errstate(all="ignore"):
         ours, theirs = (

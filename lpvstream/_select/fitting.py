@@ -4,121 +4,100 @@ from dataclasses import replace
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Structure
+from lpvstream._core.cores import on_all_cores
 from lpvstream._core.problem import Problem
+from lpvstream._errors import DataError
 from lpvstream._model import Model
 from lpvstream._model.certificate import certified
-from lpvstream._refine.optimise import refine
-from lpvstream._refine.starts import carried_over, running, with_least_offsets
-from lpvstream._select import doubts, judge, learning, moves, policy, search
+from lpvstream._model.parts import joined
+from lpvstream._refine.starts import carried_over, with_least_offsets
+from lpvstream._select import doubts, learning, moves, search
 from lpvstream._select.appraisal import Appraisal
 from lpvstream._select.candidate import Candidate, Origin
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.feedback import controller_is_instant, may_bias
+from lpvstream._select.diagnoses import INSTANT_CONTROLLER
+from lpvstream._select.feedback import controller_is_instant, ignores_jumps
+from lpvstream._select.problems import MOST_CLIMBED, MOST_SEARCHED, STEPS, Problems
 from lpvstream._select.report import as_model
+from lpvstream._select.search import Part, Progress
 from lpvstream._select.validation import Split
-from lpvstream._select.workshop import MOST_CLIMBED, MOST_PARAMETERS, MOST_SEARCHED, STEPS, Workshop
 from lpvstream._subspace.design import Design
 from lpvstream._subspace.estimate import Estimate, Subspace
 from lpvstream._subspace.predictor import predictor_with
 
-_INSTANT_CONTROLLER = (
-    "A controller seems to act within the sample, so D is held at zero. If not, set feedthrough."
-)
+Found = list[tuple[Candidate, Origin]]  # one for all outputs, or one for each
 
 
-def fit_model(data: Dataset, sample_time: float, progress: search.Progress) -> Model:
-    candidate, origin = found(data, len(data.samples), None, progress)
-    return certified(
-        as_model(candidate, Appraisal.of(origin.data, candidate), origin, sample_time),
-        data.options.certificate,
-    )
+def fit_model(data: Dataset, sample_time: float, progress: Progress) -> Model:
+    models = [
+        as_model(candidate, Appraisal.of(origin.data, candidate), origin, sample_time)
+        for candidate, origin in found(data, len(data.samples), None, progress)
+    ]
+    return certified(joined(models), data.options.certificate)
 
 
-def found(
-    data: Dataset, fresh: int, streamed: Design | None, progress: search.Progress
-) -> tuple[Candidate, Origin]:
+def found(data: Dataset, fresh: int, streamed: Design | None, progress: Progress) -> Found:
     """fresh: among how many of the newest samples some are held out."""
     if not data.options.refine:
         progress("Estimating the predictor")
-        return _unrefined(Workshop(data, len(data.samples), streamed), fresh)
+        return [_unrefined(Problems(data, len(data.samples), streamed), fresh)]
 
-    given, shop = data, Workshop(data, MOST_CLIMBED, streamed)
-    fit = search.best_predictor(shop, progress)
-    whole = carried_over(fit, shop.on(len(data.samples)).like(fit.problem))
+    parts = search.best_predictors(Problems(data, MOST_CLIMBED, streamed), progress)
+    # To a model that has learned a controller the setpoint's moves are outliers, so this comes before them.
+    if any(map(_learned_the_controller, parts)):
+        options = replace(data.options, feedthrough=False)
+        return found(replace(data, options=options).warned([INSTANT_CONTROLLER]), fresh, None, progress)
+    whole = [carried_over(fit, each.on(len(data.samples)).like(fit.problem)) for each, fit in parts]
     if (cleaned := data.without_outliers(whole)) is not data:
-        # To such a model the setpoint's moves are outliers, and without them nothing gives it away.
-        if _learned_the_controller(data, fit) and not doubts.is_nonlinear(fit):
-            return found(_without_feedthrough(given), fresh, None, progress)
-        data, shop = cleaned, Workshop(cleaned, MOST_CLIMBED)
-        before, fit = fit, refine(carried_over(fit, shop.like(fit.problem)), STEPS)
-        if fit.cost < before.cost - policy.FAR_APART:
-            fit = search.best_predictor(shop, progress, fit)
+        data = cleaned
+        parts = search.resumed(Problems(data, MOST_CLIMBED), parts, progress)
+
+    chosen = on_all_cores(lambda part: _chosen(part, progress), parts)
+    if data.options.learn:
+        chosen = learning.with_functions(data, parts, chosen, progress)
+    progress("Refining the chosen model")
+    return on_all_cores(lambda pair: _completed(*pair, fresh), chosen)
+
+
+def _learned_the_controller(part: Part) -> bool:
+    data = part.problems.data
+    if data.options.feedthrough is not None or data.interpolated:
+        return False
+    return ignores_jumps(part.fit) or (controller_is_instant(part.fit) and not doubts.is_nonlinear(part.fit))
+
+
+def _chosen(part: Part, progress: Progress) -> tuple[Part, Origin]:
+    """With the terms that the data supports, on the criterion that suits the plant."""
+    (problems, fit), data = part, part.problems.data
     if early := doubts.scheduled_early(fit):
-        if (written := moves.dead_time_as_states(shop, fit)) and judge.prefers(written, fit):
+        written = moves.dead_time_as_states(problems, fit)
+        if written and problems.score(written) < problems.score(fit):
             fit = written
         else:
-            data = replace(
-                data,
-                warnings=[*data.warnings, doubts.early_scheduling(fit, early[0])],
-                misplaced_scheduling=True,
-            )
-    shop = shop.on(MOST_SEARCHED, fit.problem.samples.delays)
-    fit = search.simplified(shop, carried_over(fit, shop.like(fit.problem)), progress)
-
+            data = replace(data.warned([doubts.early_scheduling(fit, early[0])]), misplaced_scheduling=True)
+    problems = problems.on(MOST_SEARCHED)
+    fit = search.simplified(problems, carried_over(fit, problems.like(fit.problem)), progress)
     nonlinear = not data.interpolated and doubts.is_nonlinear(fit)
-    if not nonlinear and _learned_the_controller(data, fit):
-        return found(_without_feedthrough(given), fresh, None, progress)
-    subspaces, problem = shop.subspaces(fit.problem.samples.delays), fit.problem
-    if data.options.learn:
-        data, fit = _learned(shop, fit, nonlinear, progress)
-    elif data.options.refine != "prediction":
-        fit = search.best_simulator(shop, fit, nonlinear, progress)
-    estimate = best_estimate(shop.data, problem, subspaces, fit.plant.order)[0]
-    shop = Workshop(data, MOST_SEARCHED, warm=True) if data.given else shop
-    progress("Refining the chosen model")
-    delays = fit.problem.samples.delays
-    split = Split(shop.on(len(data.samples)).samples(delays), fresh)
-    candidate = Candidate.refined(split, fit, gain_structure(data), STEPS)
-    if nonlinear:
-        last = candidate.predictor
-        nonlinear = doubts.is_nonlinear(last) if data.options.learn else not doubts.dispels_nonlinearity(last)
-    return candidate, origin_of(
-        data, estimate, nonlinear=nonlinear, delay_bands=doubts.delay_bands(shop, fit)
+    notes = doubts.sticking_inputs(fit), doubts.contradictions(problems, fit)
+    data = data.warned([*notes[0], *notes[1], *doubts.may_be_a_lag(fit, data.options)])
+    estimate = problems.estimate(fit)
+    if data.options.refine != "prediction":
+        fit = search.best_simulator(problems, fit, nonlinear, progress)
+    return Part(problems, fit), Origin.of(data, estimate, nonlinear)
+
+
+def _completed(part: Part, origin: Origin, fresh: int) -> tuple[Candidate, Origin]:
+    """On all samples, once with some of them held out and once without."""
+    (problems, fit), everything = part, part.problems.on(len(part.problems.data.samples))
+    split = Split(everything.like(fit.problem).samples, fresh)
+    candidate = Candidate.refined(split, fit, gain_structure(origin.data), STEPS)
+    last = candidate.predictor
+    nonlinear = (
+        doubts.is_nonlinear(last)
+        if origin.is_learned
+        else origin.nonlinear and not doubts.dispels_nonlinearity(last)
     )
-
-
-def _learned_the_controller(data: Dataset, fit: Fit) -> bool:
-    return data.options.feedthrough is None and not data.interpolated and controller_is_instant(fit)
-
-
-def _without_feedthrough(data: Dataset) -> Dataset:
-    options = replace(data.options, feedthrough=False)
-    return replace(data, options=options, warnings=[*data.warnings, _INSTANT_CONTROLLER])
-
-
-def _learned(
-    shop: Workshop, predictor: Fit, nonlinear: bool, progress: search.Progress
-) -> tuple[Dataset, Fit]:
-    """Functions are compared by free runs, which show a nonlinearity best, unless only predictions can be."""
-    options, inputs = shop.data.options, predictor.problem.samples.signals.inputs
-    explained = (predictor.white and not nonlinear) or predictor.needs_feedback or not inputs
-    fit = None
-    if options.refine == "simulation" or (options.refine is True and not explained):
-        data, fit = learning.learn(shop.data, search.free_runner(shop, predictor, progress), progress)
-    if fit is None or (options.refine is True and not shop.data.interpolated and may_bias(fit, predictor)):
-        data, fit = learning.learn(shop.data, predictor, progress)
-    shop = Workshop(data, MOST_SEARCHED, warm=True)
-    fit = carried_over(fit, shop.like(fit.problem))
-    by_choice = not fit.problem.measured and options.refine is True
-    if by_choice and not data.samples.signals.self_scheduled and fit.n_parameters < MOST_PARAMETERS / 2:
-        # With its functions the plant may be in the model set, and what is left may be a disturbance.
-        structure = replace(fit.structure, terms=fit.structure.terms | {("K", 0)})
-        predictor = refine(
-            running(shop.problem("prediction", fit.problem.samples.delays), fit.system, structure), STEPS
-        )
-        predictor = search.climb(shop, predictor, progress)
-        fit = predictor if predictor.white or judge.prefers(predictor, fit) else fit
-    return learning.without_unused(data, search.simplified(shop, fit, progress))
+    return candidate, replace(origin, nonlinear=nonlinear, delay_bands=doubts.delay_bands(problems, fit))
 
 
 def gain_structure(data: Dataset) -> Structure:
@@ -127,20 +106,12 @@ def gain_structure(data: Dataset) -> Structure:
     return Structure(frozenset(terms), "none")
 
 
-def origin_of(
-    data: Dataset, estimate: Estimate, *, nonlinear: bool = False, delay_bands: list[list[int]]
-) -> Origin:
-    return Origin(data, estimate.settings(), estimate.realization.singular_values, nonlinear, delay_bands)
-
-
-def best_estimate(
-    data: Dataset, problem: Problem, subspaces: list[Subspace], order: int
-) -> tuple[Estimate, Fit]:
+def best_estimate(data: Dataset, problem: Problem, subspace: Subspace, order: int) -> tuple[Estimate, Fit]:
     """Of those with this order, or the highest there is, the one that predicts best as it is."""
-    order = min(order, max(subspace.highest_order for subspace in subspaces))
-    estimates = [e for subspace in subspaces for e in subspace.estimates(order, data.structure)]
-    fits = [_as_it_is(data, problem, estimate) for estimate in estimates]
-    return min(zip(estimates, fits, strict=True), key=lambda pair: pair[1].cost)
+    estimates = subspace.estimates(min(order, subspace.highest_order), data.structure)
+    if not estimates:
+        raise DataError("The subspace estimate has no state. Give a longer record or a longer past.")
+    return min(((e, _as_it_is(data, problem, e)) for e in estimates), key=lambda pair: pair[1].cost)
 
 
 def _as_it_is(data: Dataset, problem: Problem, estimate: Estimate) -> Fit:
@@ -148,12 +119,12 @@ def _as_it_is(data: Dataset, problem: Problem, estimate: Estimate) -> Fit:
     return Fit.start(Problem(problem.samples, "prediction", problem.weights), system, data.structure)
 
 
-def _unrefined(shop: Workshop, fresh: int) -> tuple[Candidate, Origin]:
-    data = shop.data
+def _unrefined(problems: Problems, fresh: int) -> tuple[Candidate, Origin]:
+    data = problems.data
     delays = tuple(delay or 0 for delay in data.options.given_delays(data.samples.signals.inputs))
-    subspace, problem = shop.subspaces(delays)[0], shop.problem("prediction", delays)
+    subspace, problem = problems.subspaces(delays)[0], problems.problem("prediction", delays)
     order, split = data.options.order or subspace.order(), Split(problem.samples, fresh)
-    estimate, final = best_estimate(data, problem, [subspace], order)
+    estimate, final = best_estimate(data, problem, subspace, order)
 
     # The same settings once more, without the held-out samples.
     design, kept = subspace.predictor.design, ~split.held_out
@@ -163,5 +134,5 @@ def _unrefined(shop: Workshop, fresh: int) -> tuple[Candidate, Origin]:
         again = replace(subspace, predictor=predictor_with(training, subspace.predictor.tuning))
         trial = _as_it_is(data, problem, again.estimate(order, estimate.future, data.structure))
     trial = replace(trial, problem=split.training(trial.problem))
-    origin = origin_of(data, estimate, delay_bands=[[delay, delay] for delay in delays])
+    origin = replace(Origin.of(data, estimate), delay_bands=[[delay, delay] for delay in delays])
     return Candidate(split, trial, final, data.structure, 0), origin

@@ -13,6 +13,8 @@ _OUTPUT_LAGS, _INPUT_LAGS = 3, 12  # that a tanh unit reads
 _KNEES = (0.15, 0.35, 0.65, 0.85)  # quantiles
 _UNITS = 24  # drawn at random in each round
 _EXACT = 12  # digits
+_MARGIN = 0.15  # of a signal's range: beyond that, its functions are held at their last values
+_STEEPEST = 20.0  # a slope, per standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +23,16 @@ class Function:
 
     form: Callable[[np.ndarray, int], str]
     shape: np.ndarray
-    readable: bool = True
+    price: float = 1.0  # in functions: more for one with many parameters, or that feeds an output back
     digits: int = _EXACT
 
     @classmethod
-    def fixed(cls, text: str) -> "Function":
-        return cls(lambda _shape, _digits: text, np.empty(0))
+    def given(cls, text: str) -> "Function":
+        return cls.fixed(text, 0.0)
+
+    @classmethod
+    def fixed(cls, text: str, price: float) -> "Function":
+        return cls(lambda _shape, _digits: text, np.empty(0), price)
 
     @property
     def text(self) -> str:
@@ -40,6 +46,18 @@ class Function:
 class _Signal:
     text: str  # safe to put an operator beside
     values: np.ndarray
+    kind: str = "measured"  # or "input", "output"
+
+    @property
+    def held(self) -> str:
+        """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""
+        if self.kind == "measured":
+            return self.text
+        low, high = self.values.min(), self.values.max()
+        margin = _MARGIN * (high - low)
+        digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1))
+        floor = max(low - margin, low / 2 if low > 0 else -np.inf)
+        return f"min(max({self.text}, {floor:.{digits}g}), {high + margin:.{digits}g})"
 
     def at(self, z: float) -> float:
         return float(self.values.mean() + z * self.values.std())
@@ -56,6 +74,7 @@ class Dictionary:
             return _Signal(
                 quote(name) + f"[-{lag}]" * bool(lag),
                 np.append(np.full(lag, values[0]), values)[: len(values)],
+                "input" if name in signals.inputs else "output",
             )
 
         inputs, outputs = (
@@ -91,19 +110,22 @@ class Dictionary:
     def simple(self) -> Iterator[Function]:
         """Of one signal each. Engineers can read them, and they extrapolate."""
         for s in self._single:
-            low, high = s.values.min(), s.values.max()
-            texts = [s.text.removeprefix("(").removesuffix(")")]
+            (low, high), x, price = (s.values.min(), s.values.max()), s.held, 1 + (s.kind == "output") / 2
             near_zero = abs(s.values.mean()) < 3 * s.values.std()
-            texts += [f"{s.text}**2" if near_zero else f"({s.text} {-s.at(0):+.6g})**2"]
-            texts += [f"abs({s.text})", f"sign({s.text})"] * bool(low < 0 < high)
-            texts += [f"1/{s.text}", f"sqrt({s.text})", f"log({s.text})"] * bool(low > 0 and near_zero)
-            yield from map(Function.fixed, texts)
+            plain = x.removeprefix("(").removesuffix(")") if s.kind == "measured" else x
+            texts = [plain, f"{x}**2" if near_zero else f"({x} {-s.at(0):+.6g})**2"]
+            texts += [f"abs({x})", f"sign({s.text})"] * bool(low < 0 < high)
+            texts += [f"1/{x}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
+            yield from (Function.fixed(text, price) for text in texts)
             knees = (np.quantile(s.values, _KNEES) - s.at(0)) / s.values.std()
-            yield from (Function(partial(_exponential, s), np.array([rate])) for rate in (-1.0, 1.0))
-            yield from (Function(partial(_hinge, s), knees[[k]]) for k in range(len(knees)))
-            yield Function(partial(_limited, s), knees[[0, -1]])
+            shapes = [
+                *((_exponential, [rate]) for rate in (-1.0, 1.0)),
+                *((_hinge, [knee]) for knee in knees),
+                (_limited, knees[[0, -1]]),
+                *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
+            ]
             yield from (
-                Function(partial(_step, s), np.array([knee, 1.0])) for knee in (knees[0], 0.0, knees[-1])
+                Function(partial(form, s), np.array(shape), price + len(shape) / 5) for form, shape in shapes
             )
 
     def units(self) -> Iterator[Function]:
@@ -119,32 +141,36 @@ class Dictionary:
                 shape = np.append(
                     w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2), self._rng.normal() * 0.7
                 )
-                yield Function(partial(_unit, group, mean, whiten), shape, readable=False)
+                yield Function(partial(_unit, group, mean, whiten), shape, 3.0)
 
 
 def _exponential(s: _Signal, shape: np.ndarray, digits: int) -> str:
     rate = shape[0] / s.values.std()
     origin = s.at(0) if abs(rate * s.at(0)) > 10 else 0.0
-    return f"exp({rate:.{digits}g}*{_less(s, origin, digits)})"
+    return f"exp({rate:.{digits}g}*{_less(s.held, origin, digits)})"
 
 
 def _hinge(s: _Signal, shape: np.ndarray, digits: int) -> str:
-    return f"max({s.text}, {s.at(shape[0]):.{digits}g})"
+    if s.kind == "measured":
+        return f"max({s.text}, {s.at(shape[0]):.{digits}g})"
+    top = (s.values.max() + _MARGIN * np.ptp(s.values) - s.at(0)) / s.values.std()
+    return _limited(s, np.append(shape, top), digits)
 
 
 def _limited(s: _Signal, shape: np.ndarray, digits: int) -> str:
-    return f"min({_hinge(s, shape, digits)}, {s.at(shape[1]):.{digits}g})"
+    return f"min(max({s.text}, {s.at(shape[0]):.{digits}g}), {s.at(shape[1]):.{digits}g})"
 
 
 def _step(s: _Signal, shape: np.ndarray, digits: int) -> str:
-    return f"tanh({np.exp(min(shape[1], 20)) / s.values.std():.{digits}g}*{_less(s, s.at(shape[0]), digits)})"
+    slope = np.exp(min(shape[1], np.log(_STEEPEST))) / s.values.std()
+    return f"tanh({slope:.{digits}g}*{_less(s.text, s.at(shape[0]), digits)})"
 
 
 def _unit(group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, shape: np.ndarray, digits: int) -> str:
-    weights = whiten @ shape[:-1]
+    weights = whiten @ shape[:-1] / max(np.linalg.norm(shape[:-1]) / (_STEEPEST / 5), 1)
     terms = [f"{w:.{digits}g}*{s.text}" for w, s in zip(weights, group, strict=True)]
     return f"tanh({' + '.join([*terms, f'{shape[-1] - weights @ mean:.{digits}g}'])})".replace("+ -", "- ")
 
 
-def _less(s: _Signal, origin: float, digits: int) -> str:
-    return f"({s.text} {'-' if origin > 0 else '+'} {abs(origin):.{digits}g})" if origin else s.text
+def _less(text: str, origin: float, digits: int) -> str:
+    return f"({text} {'-' if origin > 0 else '+'} {abs(origin):.{digits}g})" if origin else text

@@ -1,140 +1,243 @@
-"""Scheduling functions as further moves of the search, one at a time.
+"""Scheduling functions as further moves of the search, one at a time and from a low order.
 
-A score test at the present fit ranks the candidates, the best few are refined together with the
-parameters inside them, and the judge decides. Simple functions come first.
+A score test at the present fit ranks the candidates: each as one further input, through the offsets, and as
+a factor of every matrix. The best few are refined together with the parameters inside them, and the score
+decides. The held-out samples have no weight in any of this.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpvstream._analysis.faults import as_fitted
 from lpvstream._analysis.fit import Fit
+from lpvstream._core.cores import on_all_cores
 from lpvstream._core.problem import Problem
 from lpvstream._errors import LpvstreamError
 from lpvstream._refine.optimise import damped_step, refine
 from lpvstream._refine.shapes import refine_shapes
-from lpvstream._select import judge, moves, policy, search
+from lpvstream._refine.starts import reduced, running, start_on
+from lpvstream._select import doubts, feedback, moves, score, search
+from lpvstream._select.candidate import Origin
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.functions import Dictionary, Function
-from lpvstream._select.workshop import STEPS, Workshop
+from lpvstream._select.problems import MOST_CLIMBED, MOST_SEARCHED, STEPS, Problems
+from lpvstream._select.search import Part, Progress
 from lpvstream._signals import Signals
 
+FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
 _MOST_FUNCTIONS = 6
 _MOST_SAMPLES = 8000  # on which functions are compared
-_REFINED, _FIRST_STEPS = 4, 8  # of the candidates in each round
+_REFINED, _FIRST_STEPS = 3, 6  # of the candidates of each kind
 _ROUNDING = 1e-3  # of a function's standard deviation
+_BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
 
 @dataclass(frozen=True, eq=False)
 class _Learned:
     functions: tuple[Function, ...]
+    problems: Problems
     fit: Fit
 
+    @property
+    def score(self) -> float:
+        return self.problems.score(self.fit) + self.price
 
-def learn(data: Dataset, fit: Fit, progress: search.Progress) -> tuple[Dataset, Fit]:
-    """`data` with the scheduling that `fit` gains from, given or learned, and the fit on it."""
-    student = _Student(data, fit, progress)
-    best = student.first
-    while len(best.functions) < len(data.samples.signals.scheduling) + _MOST_FUNCTIONS:
-        if moves.is_too_large(best.fit, 1 + 1 / (1 + len(best.functions))):
-            break
-        progress(f"Learning scheduling function {len(best.functions) + 1}")
-        if (better := student.one_more(best)) is None:
-            break
-        best = student.with_best_order(better)
-    return student.finished(best)
+    @property
+    def price(self) -> float:
+        return sum(function.price for function in self.functions) * FUNCTION_PRICE
 
 
-def without_unused(data: Dataset, fit: Fit) -> tuple[Dataset, Fit]:
-    """Without the expressions that do not earn their place, given ones too."""
-    texts, given = data.samples.signals.scheduling, data.given or data
-    shop = Workshop(data, len(data.samples), warm=True)
-    for i in reversed(range(len(texts))):
-        smaller = Workshop(given.lifted(texts[:i] + texts[i + 1 :]), len(data.samples), warm=True)
-        start = moves.rescheduled(fit, smaller.like(fit.problem), smaller.data, extend=False)
-        trial = refine(start, STEPS, to_beat=judge.cost_to_beat(start, fit) + policy.FUNCTION_PRICE)
-        if judge.prefers(trial, fit, surcharge=policy.FUNCTION_PRICE):
-            shop, fit, texts = smaller, trial, smaller.data.samples.signals.scheduling
-    return shop.data, fit
-
-
-class _Student:
-    def __init__(self, data: Dataset, fit: Fit, progress: search.Progress) -> None:
-        self._data, self._progress, self._delays = data, progress, fit.problem.samples.delays
-        self._part = replace(data, centred=data.centred.where(data.centred.stretches(_MOST_SAMPLES)))
-        self._dictionary = Dictionary(data.centred, self._delays)
-        functions = tuple(map(Function.fixed, data.samples.signals.scheduling))
-        shop = self._shop(functions)
-        self.first = _Learned(
-            functions, refine(moves.rescheduled(fit, shop.like(fit.problem), shop.data), STEPS)
+def with_functions(
+    data: Dataset, predictors: list[Part], plain: list[tuple[Part, Origin]], progress: Progress
+) -> list[tuple[Part, Origin]]:
+    """`plain`, or a model of all outputs with learned functions if it does better on the held-out samples."""
+    if all(part.fit.white and not origin.nonlinear for part, origin in plain):
+        return _without_idle_signals(plain)
+    whole = predictors[0].problems if len(predictors) == 1 else Problems(data, MOST_CLIMBED)
+    predictor = predictors[0].fit if len(predictors) == 1 else search.best_shared(whole, progress)
+    learner, options = _Learner(data, predictor.problem.samples.delays, progress), data.options
+    simulator = plain[0][0].fit
+    by_prediction = (
+        options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs
+    )
+    if not by_prediction and (len(plain) > 1 or simulator.problem.measured):
+        simulator = search.free_runner(whole, predictor, progress)
+        by_prediction = (
+            options.refine is True and not data.interpolated and feedback.may_bias(simulator, predictor)
         )
+    starts = (
+        [predictor] if by_prediction else [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
+    )
+    ends = [learner.grown(learner.first(start)) for start in starts]
+    best = min(ends if by_prediction else map(learner.on_simulation_error, ends), key=lambda each: each.score)
+    if not any(function.price for function in best.functions):
+        return plain
+    learned = learner.finished(best)
+    if not _held_out_loss([learned], by_prediction) < _held_out_loss(
+        [part for part, _ in plain], by_prediction
+    ):
+        return plain
+    origin = plain[0][1]
+    notes = [note for _, each in plain for note in each.data.warnings]
+    cleaned = replace(learned.problems.data, warnings=list(dict.fromkeys(notes)))
+    return [(learned, replace(origin, data=cleaned, nonlinear=True, is_learned=True))]
 
-    def one_more(self, old: _Learned) -> _Learned | None:
-        simple = self._best_of(old, self._dictionary.simple())
-        wins = simple and judge.prefers(simple.fit, old.fit, surcharge=_price(simple, old))
-        # A tanh unit is tried where a simple function leaves much, and must then win by more.
-        if old.fit.white or (wins and simple and judge.gain(simple.fit, old.fit) > 2 * policy.RISK):
-            return simple if wins else None
-        unit = self._best_of(old, self._dictionary.units())
-        rivals = [old, simple] if wins and simple else [old]
-        if unit and all(judge.gain(unit.fit, rival.fit) > policy.RISK for rival in rivals):
-            return (
-                unit if judge.prefers(unit.fit, old.fit, surcharge=policy.RISK) else simple if wins else None
+
+def _without_idle_signals(plain: list[tuple[Part, Origin]]) -> list[tuple[Part, Origin]]:
+    """The given expressions are only candidates, and those that no part needs go."""
+    given = plain[0][0].problems.data.samples.signals.scheduling
+    varying = {i for (_, fit), _ in plain for _, i in fit.structure.terms}
+    kept = [text for i, text in enumerate(given, 1) if i in varying]
+
+    def lifted(part: Part, origin: Origin) -> tuple[Part, Origin]:
+        problems = Problems(origin.data.lifted(kept), MOST_SEARCHED)
+        fit = moves.rescheduled(part.fit, problems.like(part.fit.problem), problems.data, extend=False)
+        return Part(problems, refine(fit, STEPS)), replace(origin, data=problems.data)
+
+    choices = [plain] if len(kept) == len(given) else [plain, [lifted(*each) for each in plain]]
+    return min(choices, key=lambda parts: sum(part.score for part, _ in parts))
+
+
+def _held_out_loss(parts: Sequence[Part], by_prediction: bool) -> float:
+    total = 0.0
+    for problems, fit in parts:
+        errors = (fit.errors if by_prediction else fit.free_run_errors)[
+            problems.held_out(fit.problem.samples)
+        ]
+        with np.errstate(all="ignore"):
+            total += float(np.log(np.mean(errors**2, axis=0)).sum())
+    return total if all(part.score < np.inf for part in parts) else np.inf
+
+
+class _Learner:
+    def __init__(self, data: Dataset, delays: tuple[int, ...], progress: Progress) -> None:
+        self._data, self._progress, self._dictionary = data, progress, Dictionary(data.centred, delays)
+        self._part = replace(data, centred=data.centred.where(data.centred.thinned(_MOST_SAMPLES)))
+
+    def first(self, fit: Fit) -> _Learned:
+        """At the lowest order that is about as good: further states may only take up the nonlinearity."""
+        functions = tuple(map(Function.given, self._data.samples.signals.scheduling))
+        problems = self._problems(functions)
+        fit = best = refine(moves.rescheduled(fit, problems.like(fit.problem), problems.data), STEPS)
+        while fit.plant.order > 1 and not (
+            self._data.options.order or fit.structure.ramps or fit.cost == np.inf
+        ):
+            smaller = refine(reduced(fit), STEPS)
+            if not smaller.cost < best.cost + score.RISK * fit.system.n_outputs:
+                break
+            fit = smaller
+        return _Learned(functions, problems, fit)
+
+    def grown(self, best: _Learned) -> _Learned:
+        """With more functions for as long as one earns its price, and the states that suit them."""
+        most = len(best.functions) + _MOST_FUNCTIONS
+        while len(best.functions) < most and not moves.is_too_large(best.fit):
+            self._progress(f"Learning scheduling function {len(best.functions) + 1}")
+            new = min(best, *self._with_one_of(best, self._dictionary.simple()), key=lambda each: each.score)
+            # A tanh unit is tried where a simple function leaves much.
+            if not new.fit.white and new.score > best.score - 2 * score.RISK:
+                new = min(
+                    new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score
+                )
+            if new is not best:
+                new = self._shaped(new, range(len(new.functions)), STEPS // 2)
+            new = replace(
+                new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS)
             )
-        return simple if wins else None
+            if not new.score < best.score - FUNCTION_PRICE / 10:
+                break
+            best = new
+            if best.fit.white and not doubts.is_nonlinear(best.fit):
+                break
+        return best
 
-    def with_best_order(self, learned: _Learned) -> _Learned:
-        learned = self._shaped(learned, range(len(learned.functions)), STEPS // 2)
-        shop = self._shop(learned.functions)
-        fit = moves.rescheduled(learned.fit, shop.like(learned.fit.problem), shop.data)
-        return replace(learned, fit=search.climb(shop, fit, self._progress))
+    def on_simulation_error(self, learned: _Learned) -> _Learned:
+        if not (fit := learned.fit).problem.measured:
+            return learned
+        start = start_on(
+            replace(fit.problem, criterion="simulation", slowest=None), fit.system, fit.structure
+        )
+        return self._shaped(replace(learned, fit=start), range(len(learned.functions)), STEPS)
 
-    def finished(self, learned: _Learned) -> tuple[Dataset, Fit]:
+    def finished(self, learned: _Learned) -> Part:
+        """On all samples but the held-out ones, without the functions and terms that it does not need."""
         learned = self._shaped(learned, range(len(learned.functions)), STEPS)
-        shop = Workshop(
-            self._data.lifted([self._rounded(f).text for f in learned.functions]),
-            len(self._data.samples),
-            warm=True,
-        )
-        return shop.data, refine(
-            moves.rescheduled(learned.fit, shop.like(learned.fit.problem), shop.data), STEPS
+        for i in reversed(range(len(learned.functions))):
+            rest = learned.functions[:i] + learned.functions[i + 1 :]
+            problems = self._problems(rest)
+            start = moves.rescheduled(
+                learned.fit, problems.like(learned.fit.problem), problems.data, extend=False
+            )
+            smaller = refine(start, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
+            learned = min(_Learned(rest, problems, smaller), learned, key=lambda each: each.score)
+        data = self._data.lifted([self._rounded(function).text for function in learned.functions])
+        problems = Problems(data, MOST_SEARCHED, warm=True, blind=True)
+        start = moves.rescheduled(learned.fit, problems.like(learned.fit.problem), data, extend=False)
+        fit = search.simplified(problems, refine(start, STEPS), self._progress)
+        if not (fit.problem.measured or data.samples.signals.self_scheduled) and data.options.refine is True:
+            # With its functions the plant may be in the model set, and what is left may be a disturbance.
+            samples, structure = (
+                fit.problem.samples,
+                replace(fit.structure, terms=fit.structure.terms | {("K", 0)}),
+            )
+            start = running(
+                problems.problem("prediction", samples.delays, samples.rests_at), fit.system, structure
+            )
+            predictor = search.climb(
+                problems, refine(start, STEPS), self._progress, [moves.other_disturbance]
+            )
+            fit = search.simplified(problems, predictor, self._progress) if predictor.white else fit
+        return Part(problems, fit)
+
+    def _problems(self, functions: Sequence[Function]) -> Problems:
+        return Problems(
+            self._part.lifted([f.text for f in functions]), 2 * _MOST_SAMPLES, warm=True, blind=True
         )
 
-    def _shop(self, functions: Sequence[Function]) -> Workshop:
-        return Workshop(self._part.lifted([f.text for f in functions]), _MOST_SAMPLES * 2, warm=True)
-
-    def _best_of(self, old: _Learned, candidates: Iterable[Function]) -> _Learned | None:
+    def _with_one_of(self, old: _Learned, candidates: Iterable[Function]) -> list[_Learned]:
         known = {function.text for function in old.functions}
-        starts = [start for f in candidates if f.text not in known and (start := self._with(old, f))]
-        ranked = sorted(starts, key=lambda start: _handicap(start) - _promise(start.fit))[:_REFINED]
-        tried = [self._shaped(start, [len(old.functions)], _FIRST_STEPS) for start in ranked]
-        best = min(
-            tried, key=lambda t: t.fit.cost + _handicap(t) + policy.RISK * t.fit.fragility, default=None
-        )
-        return best and self._shaped(best, range(len(best.functions)), STEPS // 2)
+        fresh = [function for function in candidates if function.text not in known]
+        ranked = sorted((pair for f in fresh for pair in self._starts(old, f)), key=lambda pair: pair[0])
+        starts = [start for _, start in ranked[:_REFINED]]
+        # The best further input is always tried. It has few parameters, and cannot run away.
+        starts += [start for _, start in ranked if not _varies_with_newest(start)][:1]
+        tries = list(dict.fromkeys(starts))
+        return [
+            old,
+            *on_all_cores(lambda start: self._shaped(start, [len(old.functions)], _FIRST_STEPS), tries),
+        ]
 
-    def _with(self, old: _Learned, function: Function) -> _Learned | None:
-        """None for a function that is not finite on every sample, or adds nothing to those there are."""
+    def _starts(self, old: _Learned, function: Function) -> Iterator[tuple[float, _Learned]]:
+        """With the score that one Gauss-Newton step promises. None for a function that adds nothing."""
         functions = (*old.functions, function)
         try:
-            shop = self._shop(functions)
+            problems = self._problems(functions)
         except LpvstreamError:
-            return None
-        n_io, samples = sum(shop.data.samples.signals.sizes[:2]), shop.data.samples
-        lost = (
-            len(self._part.samples) - len(samples) > samples.signals.max_delay * self._part.samples.n_segments
-        )
-        if lost or np.linalg.eigvalsh(shop.data.covariance[n_io:, n_io:])[0] < 1e-6:
-            return None
-        return _Learned(functions, moves.rescheduled(old.fit, shop.like(old.fit.problem), shop.data))
+            return
+        data, n_io = problems.data, sum(problems.data.samples.signals.sizes[:2])
+        lost = len(self._part.samples) - len(data.samples)
+        if lost > data.samples.signals.max_delay * self._part.samples.n_segments:
+            return
+        if np.linalg.eigvalsh(data.covariance[n_io:, n_io:])[0] < 1e-6:
+            return
+        narrow = moves.rescheduled(old.fit, problems.like(old.fit.problem), data, extend=False)
+        terms = {term for term in data.structure.terms if term[1] == len(functions) and term[0] != "K"}
+        wide = narrow.with_structure(replace(narrow.structure, terms=narrow.structure.terms | terms))
+        mask = wide.structure.mask(wide.system)
+        if (normal := wide.linearise(np.argwhere(mask))) is None:
+            return
+        for fit in (narrow, wide):
+            own, new = normal.part(fit.structure.mask(fit.system)[mask]), _Learned(functions, problems, fit)
+            share = own.gradient @ damped_step(own) / fit.problem.count / fit.system.n_outputs
+            promise = fit.cost + fit.system.n_outputs * np.log(max(1 - share, 1e-3))
+            yield promise + new.price + FUNCTION_PRICE * (fit is wide), new
 
     def _shaped(self, learned: _Learned, which: Iterable[int], steps: int) -> _Learned:
         """Refined, together with the parameters inside some of its functions."""
         fit, functions = learned.fit, learned.functions
         moving = [i for i in which if len(functions[i].shape)]
-        if not moving:
+        if not moving or fit.cost == np.inf:
             return replace(learned, fit=refine(fit, steps))
         samples, ends = fit.problem.samples, np.cumsum([len(functions[i].shape) for i in moving])
 
@@ -149,7 +252,7 @@ class _Student:
                 )
             except LpvstreamError:
                 return None
-            lifted = as_fitted(self._part.centred.lifted(signals), samples.delays)
+            lifted = self._part.centred.lifted(signals).as_fitted(samples.delays, samples.rests_at)
             if len(lifted) != len(samples) or not np.ptp(lifted.p, axis=0).all():
                 return None
             return replace(fit.problem, samples=lifted.scaled(samples.scaling))
@@ -157,7 +260,9 @@ class _Student:
         # The new terms start at zero, where the function's shape has no effect yet.
         start = np.concatenate([functions[i].shape for i in moving])
         shaped, shape = refine_shapes(refine(fit, 2), start, problem_at, steps)
-        return _Learned(reshaped(shape), shaped)
+        problems = self._problems(functions := reshaped(shape))
+        again = moves.rescheduled(shaped, problems.like(fit.problem), problems.data, extend=False)
+        return _Learned(functions, problems, refine(again, 2))
 
     def _rounded(self, function: Function) -> Function:
         """With as few digits as leave its values as they are."""
@@ -168,27 +273,11 @@ class _Student:
 
         exact = values(function)
         for digits in range(3, function.digits):
-            short = replace(function, digits=digits)
-            if (rounded := values(short)).shape == exact.shape and np.std(
-                rounded - exact
-            ) < _ROUNDING * exact.std():
+            rounded = values(short := replace(function, digits=digits))
+            if rounded.shape == exact.shape and np.std(rounded - exact) < _ROUNDING * exact.std():
                 return short
         return function
 
 
-def _price(new: _Learned, old: _Learned) -> float:
-    """Outside the model set, a first function of the outputs may only take up misfit, and then run away."""
-    before, after = (bool(learned.fit.problem.samples.signals.self_scheduled) for learned in (old, new))
-    return policy.RISK if after and not (before or new.fit.white) else policy.FUNCTION_PRICE
-
-
-def _handicap(learned: _Learned) -> float:
-    """Of functions that do about as well, the newest should have few parameters and not feed back."""
-    feeds_back = len(learned.functions) - 1 in learned.fit.problem.samples.signals.self_scheduled
-    return policy.LEAST_GAIN * len(learned.functions[-1].shape) + policy.RISK * feeds_back
-
-
-def _promise(fit: Fit) -> float:
-    """The cost that one Gauss-Newton step promises to remove (a score test)."""
-    normal = fit.linearise(np.argwhere(fit.structure.mask(fit.system)))
-    return float(normal.gradient @ damped_step(normal)) / fit.problem.count - fit.cost if normal else -np.inf
+def _varies_with_newest(learned: _Learned) -> bool:
+    return any(i == len(learned.functions) for _, i in learned.fit.structure.terms)

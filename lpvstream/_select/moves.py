@@ -1,8 +1,7 @@
-"""The neighbours of a fit. Each move proposes refined fits, most promising first, and the judge decides."""
+"""The neighbours of a fit. Each move proposes refined fits, the likeliest first, and the score decides."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -10,18 +9,25 @@ import numpy as np
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.residuals import correlation_time
 from lpvstream._core import Structure, System
-from lpvstream._core.cores import ahead, on_all_cores
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.problem import VARIANCE_FLOOR, Problem
 from lpvstream._refine import disturbances
 from lpvstream._refine.optimise import refine
-from lpvstream._refine.starts import beside_disturbance, carried_over, grown, reduced, running, with_plant
-from lpvstream._select import judge, policy
+from lpvstream._refine.starts import (
+    beside_disturbance,
+    carried_over,
+    grown,
+    reduced,
+    running,
+    with_plant,
+    without_path,
+)
+from lpvstream._select import score
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.deadtime import longest_delay
-from lpvstream._select.workshop import HIGHEST_ORDER, MOST_PARAMETERS, STEPS, Workshop, best_of
+from lpvstream._select.lags import longest_delay
+from lpvstream._select.problems import HIGHEST_ORDER, MOST_PARAMETERS, STEPS, Problems
 
-Move = Callable[[Workshop, Fit], Iterator[Fit]]
+Move = Callable[[Problems, Fit], Iterator[Fit]]
 
 _SLOW_ERRORS = 5.0  # a correlation time in samples; quicker errors are left to K
 
@@ -36,156 +42,174 @@ def is_too_large(fit: Fit, factor: float = 1.0) -> bool:
     return bool(factor * fit.n_parameters > most)
 
 
-def more_states(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def best_of(problems: Problems, starts: Sequence[Fit], rival: Fit | None = None) -> Fit | None:
+    """Refines the starts in turn, until two end alike. Those that cannot beat `rival` are given up early."""
+    fits: list[Fit] = []
+    for start in starts:
+        goal = min((fit.cost for fit in fits), default=np.inf) + score.FAR_APART
+        if rival and rival.stable:
+            goal = min(goal, score.cost_to_beat(start, rival, problems.data.options))
+        fits.append(new := refine(start, STEPS, to_beat=goal))
+        apart = score.FAR_APART * new.system.n_outputs
+        if any(abs(new.cost - fit.cost) < apart and new.diverges == fit.diverges for fit in fits[:-1]):
+            break
+    return min(fits, key=problems.score, default=None)
+
+
+def more_states(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """One more, and then two: one seldom helps where a complex pair is missing."""
     last: Fit | None = fit
     for _ in range(1 if fit.white and fit.problem.measured else 2):
-        if shop.data.options.order or last is None or last.plant.order == HIGHEST_ORDER or noise_free(fit):
+        if (
+            problems.data.options.order
+            or last is None
+            or last.plant.order == HIGHEST_ORDER
+            or noise_free(fit)
+        ):
             return
         if is_too_large(last, 1 + 2 / last.system.order) and not fit.white:
             return
-        if last := best_of(_larger_starts(shop, last), fit):
+        if last := best_of(problems, _larger_starts(problems, last), fit):
             yield last
 
 
-def _larger_starts(shop: Workshop, fit: Fit) -> list[Fit]:
-    pairs = zip_longest(grown(fit)[:3], _estimates(shop, fit, fit.plant.order + 1)[:2])
+def _larger_starts(problems: Problems, fit: Fit) -> list[Fit]:
+    pairs = zip_longest(grown(fit), _estimates(problems, fit, fit.plant.order + 1)[:2])
     return [start for pair in pairs for start in pair if start]
 
 
-def _estimates(shop: Workshop, fit: Fit, order: int) -> list[Fit]:
-    systems = shop.starts(order, fit.problem.samples.delays)
-    starts = on_all_cores(partial(with_plant, fit), systems, fit.is_heavy)
+def _estimates(problems: Problems, fit: Fit, order: int) -> list[Fit]:
+    if fit.structure.owners or fit.structure.ramps:
+        return []
+    starts = (with_plant(fit, system) for system in problems.starts(order, fit.problem.samples.delays))
     return sorted(starts, key=lambda start: start.cost)
 
 
-def fewer_states(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def fewer_states(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """A spare state often opens a way round a local minimum, and is then not needed."""
-
-    def estimated(order: int) -> Fit | None:
-        return next(iter(_estimates(shop, fit, order)), None)
-
-    if fit.plant.order > 1 and not shop.data.options.order and fit.cost < np.inf:
+    if fit.plant.order > 1 and fit.cost < np.inf and not (problems.data.options.order or fit.structure.ramps):
+        yield problems.refined(reduced(fit), fit)
         # Without noise, spare states can be anything, and no way leads down from them one by one.
-        orders = range(1 if noise_free(fit) else fit.plant.order - 1, fit.plant.order)
-        yield from filter(
-            None, _in_turn(fit, partial(reduced, fit), *(partial(estimated, n) for n in orders))
-        )
+        for order in range(1 if noise_free(fit) else fit.plant.order - 1, fit.plant.order):
+            yield from (problems.refined(start, fit) for start in _estimates(problems, fit, order)[:1])
 
 
-def other_disturbance(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def fewer_paths(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """Without the path to a single output that is missed least."""
+    samples, options = fit.problem.samples, problems.data.options
+    if fit.system.n_outputs > 1 or fit.system.n_inputs - len(fit.structure.absent) < 2:
+        return
+    starts = []
+    for i, name in enumerate(samples.signals.inputs):
+        is_open = i not in fit.structure.absent and not options.sign(samples.signals.outputs[0], name)
+        if is_open and (start := without_path(fit, i)):
+            starts.append((start.cost, i, start))
+    if starts:
+        _, i, start = min(starts)
+        yield problems.refined(delayed(problems, start, i, 0, 0), fit)
+
+
+def other_disturbance(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """One less, or one that takes over the slowest mode, or one more: a wander, or a cycle."""
-    if shop.data.options.order or not fit.problem.measured or not fit.problem.samples.signals.inputs:
+    if not fit.problem.measured or not fit.problem.samples.signals.inputs:
         return
     bare = []
     if fit.structure.disturbances:
-        bare.append(_refined(disturbances.without_disturbance(fit), fit))
+        bare.append(problems.refined(disturbances.without_disturbance(fit), fit))
         yield bare[-1]
     if noise_free(fit) or is_too_large(fit, 1 / 2) or fit.structure.disturbances > 2 * fit.system.n_outputs:
         return
     # A slow pole may have taken up a disturbance so well that no slow error is left.
-    suspect = fit.diverges or fit.time_constants.max() > policy.FIRST_SLOWEST
+    suspect = fit.diverges or fit.time_constants.max(initial=0) > score.SLOW
     if not (suspect or correlation_time(fit.free_run_errors) > _SLOW_ERRORS):
         return
+    if converted := disturbances.slowest_mode_as_disturbance(fit):
+        yield (converted := problems.refined(converted, fit))
+    yield problems.refined(disturbances.with_wander(fit), fit)
     # A slow mode or a wander may have taken up most of a cycle, which then shows only without them.
-    tries = _in_turn(
-        fit,
-        partial(disturbances.slowest_mode_as_disturbance, fit),
-        partial(disturbances.with_wander, fit),
-        *(partial(disturbances.with_cycle, base) for base in (fit, *bare)),
-    )
-    if converted := next(tries):
-        yield converted
-    yield from filter(None, tries)
-    if converted:
-        yield _refined(disturbances.with_cycle(disturbances.without_disturbance(converted)), fit)
+    for base in (fit, *bare, *([disturbances.without_disturbance(converted)] if converted else [])):
+        yield problems.refined(disturbances.with_cycle(base), fit)
 
 
-def state_for_disturbance(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def integrator(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """In place of a pole of a single output that does not settle within the record."""
+    is_slow = fit.time_constants.max(initial=0) > len(fit.errors) / 4
+    can = fit.system.n_outputs == 1 and fit.system.n_inputs and not fit.structure.ramps
+    if can and is_slow and (start := disturbances.slowest_mode_as_integrator(fit)):
+        yield problems.refined(start, fit)
+
+
+def state_for_disturbance(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """A disturbance may have taken up what a missing state leaves, so that the state alone gains little."""
-    if fit.structure.disturbances and fit.plant.order < HIGHEST_ORDER and not is_too_large(fit):
+    can_grow = fit.plant.order < HIGHEST_ORDER and not (is_too_large(fit) or problems.data.options.order)
+    if fit.structure.disturbances and can_grow:
         bare = refine(running(fit.problem, fit.plant, replace(fit.structure, disturbances=0)), STEPS // 4)
-        if larger := best_of(_larger_starts(shop, bare), fit):
+        if larger := best_of(problems, _larger_starts(problems, bare), fit):
             yield larger
 
 
-def other_delays(shop: Workshop, fit: Fit) -> Iterator[Fit]:
-    """Each dead time that was found, a little shorter or longer. A state can stand in for a few samples."""
-    delays, longest = fit.problem.samples.delays, longest_delay(shop.data.samples)
-    for i in _found_delays(shop, fit):
-        for delay in dict.fromkeys(np.clip(delays[i] + np.array([-1, 1, -4, 4]), 0, longest).tolist()):
+def other_delays(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """Each dead time that was found, a little shorter or longer."""
+    delays, longest = fit.problem.samples.delays, longest_delay(problems.data.samples)
+    for i in _found_delays(problems, fit):
+        steps = np.array([-1, 1] if fit.white else [-1, 1, -4, 4])
+        for delay in dict.fromkeys(np.clip(delays[i] + steps, 0, longest).tolist()):
             if delay != delays[i]:
-                yield delayed(shop, fit, i, delay)
+                yield delayed(problems, fit, i, delay)
 
 
-def delayed(shop: Workshop, fit: Fit, position: int, delay: int) -> Fit:
+def delayed(problems: Problems, fit: Fit, position: int, delay: int, steps: int = STEPS // 4) -> Fit:
     delays = fit.problem.samples.delays
-    problem = shop.like(fit.problem, (*delays[:position], delay, *delays[position + 1 :]))
-    return refine(carried_over(fit, problem), STEPS // 4, to_beat=fit.cost + 0.02)
+    problem = problems.like(fit.problem, (*delays[:position], delay, *delays[position + 1 :]))
+    return refine(carried_over(fit, problem), steps, to_beat=fit.cost + 0.02)
 
 
-def lag_for_dead_time(shop: Workshop, fit: Fit) -> Iterator[Fit]:
-    """A second lag looks like dead time, and neither one more state nor less dead time gains alone."""
-    delays = fit.problem.samples.delays
-    lags = {(i, min(delays[i], lag)) for i in _found_delays(shop, fit) for lag in (3, 10, 30)}
-    if lags and fit.plant.order < HIGHEST_ORDER and not noise_free(fit):
-        starts = (_behind_lag(shop, fit, *pair) for pair in sorted(lags))
-        yield _refined(min(starts, key=lambda start: start.cost), fit)
+def other_start(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """At rest under the first inputs, which costs no parameter, or from a free state."""
+    for rests_at in problems.rests:
+        if rests_at != fit.problem.samples.rests_at:
+            yield problems.refined(carried_over(fit, problems.like(fit.problem, None, rests_at)), fit)
 
 
-def dead_time_for_lag(shop: Workshop, fit: Fit) -> Iterator[Fit]:
-    """The other way round: one state less, and a little more dead time."""
-    delays, longest = fit.problem.samples.delays, longest_delay(shop.data.samples)
-    found = [i for i in _found_delays(shop, fit) if delays[i] < longest]
-    if found and fit.plant.order > 1 and fit.cost < np.inf:
-        smaller = reduced(fit)
-        tries = (delayed(shop, smaller, i, min(delays[i] + k, longest)) for i in found for k in (1, 3))
-        yield _refined(min(tries, key=lambda start: start.cost), fit)
+def more_terms(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """A start from small models has neither K nor D."""
+    for matrix in "KD" if fit.problem.measured else "D":
+        if (terms := problems.data.structure.terms_of(matrix)) and not fit.structure.terms_of(matrix):
+            terms = terms if matrix == "D" else frozenset({("K", 0)})
+            wider = fit.with_structure(replace(fit.structure, terms=fit.structure.terms | terms))
+            yield problems.refined(wider, fit)
 
 
-def without_feedthrough(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def without_feedthrough(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """A dead time that ends in feedthrough responds like one that is a sample shorter and has none."""
-    delays, found = fit.problem.samples.delays, _found_delays(shop, fit)
+    delays, found = fit.problem.samples.delays, _found_delays(problems, fit)
     late = [i for i in found if fit.system["D"][..., i].any()]
     if late:
-        problem = shop.like(fit.problem, tuple(delay - (i in late) for i, delay in enumerate(delays)))
-        yield _refined(running(problem, fit.system, fit.structure.without(fit.structure.terms_of("D"))), fit)
+        problem = problems.like(fit.problem, tuple(delay - (i in late) for i, delay in enumerate(delays)))
+        start = running(problem, fit.system, fit.structure.without(fit.structure.terms_of("D")))
+        yield problems.refined(start, fit)
 
 
-def dead_time_as_states(shop: Workshop, fit: Fit) -> Fit | None:
+def dead_time_as_states(problems: Problems, fit: Fit) -> Fit | None:
     """Each of these states can vary with the scheduling, which a plain dead time cannot."""
-    delays, found = list(fit.problem.samples.delays), _found_delays(shop, fit)
+    delays, found = list(fit.problem.samples.delays), _found_delays(problems, fit)
     written = [delay * (i in found) for i, delay in enumerate(delays)]
-    if not found or fit.plant.order + sum(written) > HIGHEST_ORDER or not fit.problem.measured:
+    if not found or fit.plant.order + sum(written) > HIGHEST_ORDER // 2 or not fit.problem.measured:
         return None
     system = beside_disturbance(with_delay_lines(fit.plant, written), fit)
-    problem = shop.like(
-        fit.problem, tuple(delay - taken for delay, taken in zip(delays, written, strict=True))
-    )
-    return refine(
-        running(problem, system, replace(shop.data.structure, disturbances=fit.structure.disturbances)), STEPS
-    )
+    problem = problems.like(fit.problem, tuple(np.subtract(delays, written).tolist()))
+    structure = replace(problems.data.structure, disturbances=fit.structure.disturbances)
+    return refine(running(problem, system, structure), STEPS)
 
 
-def _found_delays(shop: Workshop, fit: Fit) -> list[int]:
+def _found_delays(problems: Problems, fit: Fit) -> list[int]:
     """The inputs with a dead time that the user did not give."""
     samples = fit.problem.samples
-    given = shop.data.options.given_delays(samples.signals.inputs)
+    given = problems.data.options.given_delays(samples.signals.inputs)
     return [i for i, delay in enumerate(samples.delays) if delay and given[i] is None]
 
 
-def _behind_lag(shop: Workshop, fit: Fit, position: int, lag: int) -> Fit:
-    """With `lag` samples of an input's dead time turned into a first-order lag of the same mean delay."""
-    n, delays = fit.plant.order, list(fit.problem.samples.delays)
-    system, pole = fit.system.padded(1, at=n), 1 - 1 / lag
-    system.theta[:, :, n] = system.theta[:, :, system.order + position]
-    system.theta[:, :, system.order + position] = 0
-    system["A"][0, n, n], system["B"][0, n, position] = pole, 1 - pole
-    delays[position] -= lag
-    return Fit.start(shop.like(fit.problem, tuple(delays)), system, fit.structure)
-
-
-def slower_poles(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def slower_poles(_problems: Problems, fit: Fit) -> Iterator[Fit]:
     """A free run with a looser limit on its time constants, and at last with none."""
     if fit.problem.measured or not (fit.problem.slowest and fit.at_limit):
         return
@@ -196,10 +220,19 @@ def slower_poles(shop: Workshop, fit: Fit) -> Iterator[Fit]:
             return
 
 
-def constant_gain(shop: Workshop, fit: Fit) -> Iterator[Fit]:
+def steadier(problems: Problems, fit: Fit) -> Iterator[Fit]:
+    """For a model that runs away through its own outputs: with fewer matrices that vary with those."""
+    own = fit.problem.samples.signals.self_scheduled
+    if own and (fit.diverges or fit.fragility) and not fit.needs_feedback:
+        for matrices in ("A", "AC", "ABCD"):
+            if terms := {term for term in fit.structure.terms_of(matrices) if term[1] - 1 in own}:
+                yield refine(running(fit.problem, fit.system, fit.structure.without(terms)), STEPS)
+
+
+def constant_gain(problems: Problems, fit: Fit) -> Iterator[Fit]:
     """A varying K is what most often makes a predictor unstable where the data is thin."""
     if (varying := fit.structure.terms_of("K") - {("K", 0)}) and fit.frozen_radius > 1:
-        yield _refined(running(fit.problem, fit.system, fit.structure.without(varying)), fit)
+        yield problems.refined(running(fit.problem, fit.system, fit.structure.without(varying)), fit)
 
 
 def rescheduled(fit: Fit, problem: Problem, data: Dataset, extend: bool = True) -> Fit:
@@ -219,27 +252,21 @@ def rescheduled(fit: Fit, problem: Problem, data: Dataset, extend: bool = True) 
     terms = {(matrix, i) for i, k in places.items() for matrix, j in fit.structure.terms if j == k}
     if extend:
         terms |= {term for term in data.structure.terms if term[0] != "K"}
-    structure = Structure(frozenset(terms), data.structure.offsets, fit.structure.disturbances)
+    structure: Structure = replace(fit.structure, terms=frozenset(terms), offsets=data.structure.offsets)
     return running(problem, new.scaling.to_standard(system), structure)
-
-
-def _refined(start: Fit, rival: Fit) -> Fit:
-    return refine(start, STEPS, to_beat=judge.cost_to_beat(start, rival))
-
-
-def _in_turn(rival: Fit, *starts: Callable[[], Fit | None]) -> Iterator[Fit | None]:
-    """Each start refined, or None where there is none. Spare cores work on the next ones meanwhile."""
-    with ahead(lambda make: (start := make()) and _refined(start, rival), starts, rival.is_heavy) as fits:
-        yield from fits
 
 
 MOVES: tuple[Move, ...] = (
     other_delays,
+    steadier,
     slower_poles,
     other_disturbance,
-    dead_time_for_lag,
+    integrator,
+    other_start,
+    fewer_paths,
     fewer_states,  # before more of them, since each state that goes makes those tries cheaper
     more_states,
-    lag_for_dead_time,
     state_for_disturbance,
+    more_terms,
 )
+BESIDE_FUNCTIONS: tuple[Move, ...] = (other_delays, slower_poles, fewer_states, more_states)

@@ -7,14 +7,18 @@ import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.hull import covered_region
+from lpvstream._analysis.paths import Matrices
 from lpvstream._core import Samples
 from lpvstream._core.poles import frozen_radius
 from lpvstream._errors import DataError
-from lpvstream._model import Model
+from lpvstream._model import Model, paths
 from lpvstream._select import doubts
-from lpvstream._select.appraisal import Appraisal, scores
+from lpvstream._select.appraisal import Appraisal, reads_own_channels, scores
 from lpvstream._select.candidate import Candidate, Origin
 from lpvstream._subspace.layouts import method_of
+
+# Where an input or an output also acts through the scheduling, a frozen response is not the plant's.
+_NO_FIGURES = {"gain": None, "time_constant": None, "dead_time": None, "integrating": False, "grade": None}
 
 
 def as_model(candidate: Candidate, appraisal: Appraisal, origin: Origin, sample_time: float) -> Model:
@@ -39,12 +43,15 @@ def as_model(candidate: Candidate, appraisal: Appraisal, origin: Origin, sample_
         origin.singular_values,
         {
             "order": fit.system.order + sum(delays),
+            "plant_order": fit.plant.order,
             "delays": delays,
+            "starts_at_rest": int(candidate.split.samples.resting.sum()),
             "disturbance_states": structure.disturbances,
             **origin.settings,
             **structure.describe(signals.scheduling),
             "criterion": candidate.criterion if candidate.steps else "none",
             "slowest": candidate.final.problem.slowest,
+            "clean": data.options.clean is not False,
             "forgetting": data.options.forgetting,
             "allowed": data.structure.describe(signals.scheduling),
             "start": origin.start,
@@ -61,6 +68,8 @@ def _quality(
     # Against the output's spread over all samples: a short stretch may hardly move.
     quality: dict[str, Any] = {
         "samples": len(samples) if samples.trusted is None else int(samples.trusted.sum()),
+        "left_out": data.left_out,
+        "wraps": data.wraps,
         "held_out": len(candidate.split.times),
     }
     for kind, errors in candidate.held_out_errors.items():
@@ -79,7 +88,7 @@ def _quality(
         "nonlinear": origin.nonlinear,
         "delay_bands": origin.delay_bands,
     }
-    stated = figures(candidate.final, appraisal, sample_time)
+    stated = figures(candidate.final, appraisal, origin.delay_bands, sample_time)
     # `simulate` takes the state's spread as the prior of a warm-up.
     stated["state_mean"], stated["state_covariance"] = candidate.state_spread
     return {
@@ -89,21 +98,40 @@ def _quality(
     }
 
 
-def figures(fit: Fit, appraisal: Appraisal, sample_time: float) -> dict[str, Any]:
-    """Gains and time constants at the mean scheduling, each between the ends of its band."""
-    scaling, (nu, ny, _) = fit.problem.samples.scaling, fit.problem.samples.signals.sizes
+def figures(fit: Fit, appraisal: Appraisal, delay_bands: Any, sample_time: float) -> dict[str, Any]:
+    """The paths and the time constants at the mean scheduling, each between the ends of its band."""
+    samples, scaling = fit.problem.samples, fit.problem.samples.scaling
+    signals, (nu, ny, _) = samples.signals, samples.signals.sizes
+    if not nu or reads_own_channels(signals):
+        return {"paths": [[_NO_FIGURES] * nu] * ny}
+    point, delays, units = (
+        scaling.centre[nu + ny :],
+        np.array(samples.delays),
+        scaling.scale[nu : nu + ny, None],
+    )
+    stated: dict[str, Any] = {"operating_point": point}
+    if appraisal.path_spread is not None:
+        reach = np.abs(np.array(delay_bands) - delays[:, None])
+        stated |= {"path_spread": appraisal.path_spread, "path_delay_reach": np.tile(reach, (ny, 1, 1))}
     A, B, C, D = (fit.plant[matrix][0] for matrix in "ABCD")
-    poles, reach = np.linalg.eigvals(A), appraisal.gain_reach
-    if reach is None or np.any(poles == 1):
-        return {}
-    gain, radii = C @ np.linalg.solve(np.eye(len(A)) - A, B) + D, -np.sort(-np.abs(poles))
-    widths, units = appraisal.radius_reach, scaling.scale[nu : nu + ny, None] / scaling.scale[:nu]
+    system = Matrices(A, B / scaling.scale[:nu], C * units, D * units / scaling.scale[:nu])
+    stated["paths"] = rows = paths.table(system, delays, sample_time, paths.Reach.at(stated, point, (ny, nu)))
+    for output, row in zip(signals.outputs, rows, strict=True):
+        for source, path in zip(signals.inputs, row, strict=True):
+            if path["grade"] in ("poor", None):
+                path |= {
+                    "grade": "poor",
+                    "next_test": doubts.next_test(source, output, path, row, sample_time),
+                }
+    if appraisal.path_spread is None:
+        return stated
+    poles = np.linalg.eigvals(A)
+    poles, widths = poles[np.argsort(-np.abs(poles))], appraisal.radius_reach
     with np.errstate(all="ignore"):
-        seconds = -sample_time / np.log(np.column_stack([radii - widths, radii, radii + widths]).clip(0, 1))
-    return {
-        "operating_point": scaling.centre[nu + ny :],
-        "gain_bands": (gain * units)[..., None] + reach[..., None] * np.array([-1, 0, 1]),
-        "time_constant_bands": np.abs(seconds)[poles[np.argsort(-np.abs(poles))].imag >= 0],
+        seconds = -sample_time / np.log((np.abs(poles)[:, None] + widths[:, None] * [-1, 0, 1]).clip(0, 1))
+    return stated | {
+        "gain_bands": [[[None] * 3 if path["integrating"] else path["gain"] for path in row] for row in rows],
+        "time_constant_bands": np.abs(seconds)[poles.imag >= 0],
     }
 
 

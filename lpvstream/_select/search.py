@@ -1,196 +1,268 @@
-"""The one search: from a subspace estimate, by moves that the judge accepts, to a fit that none improves."""
+"""The one search: from each seed, by moves that lower the score, to a fit that none improves."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
-from lpvstream._core.cores import ahead
+from lpvstream._core.cores import on_all_cores
+from lpvstream._errors import DataError
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, running, start_on
-from lpvstream._select import feedback, judge, moves, policy
-from lpvstream._select.deadtime import guess_delays
+from lpvstream._select import feedback, moves, score, seeds
+from lpvstream._select.lags import Lags
+from lpvstream._select.problems import MOST_CLIMBED, STEPS, Problems
 from lpvstream._select.pruning import prune
-from lpvstream._select.workshop import HIGHEST_ORDER, MOST_CLIMBED, STEPS, Delays, Workshop, best_of
 
 Progress = Callable[[str], None]
 
-_MOST_MOVES = 40  # the judge's preferences can run in a circle
-_BRINK = 0.98  # a predictor's growth per sample
+_NOTICEABLE = 1e-3  # in V: a fit of the same outline must gain this much to count as a move
 
 
-def climb(shop: Workshop, fit: Fit, progress: Progress, using: Sequence[moves.Move] = moves.MOVES) -> Fit:
+class Part(NamedTuple):
+    """A fit of all outputs, or of one alone."""
+
+    problems: Problems
+    fit: Fit
+
+    @property
+    def score(self) -> float:
+        return self.problems.score(self.fit)
+
+
+def climb(problems: Problems, fit: Fit, progress: Progress, using: Sequence[moves.Move] = moves.MOVES) -> Fit:
     """Takes the moves in turn, each for as long as it wins, until a whole round changes nothing."""
-    seen, turns = {_outline(fit): fit.cost}, list(using)
-    while len(seen) < _MOST_MOVES:
+    turn = idle = 0
+    while idle < len(using):
         progress(f"Refining order {fit.plant.order} on {fit.problem.criterion} error")
-        winner_of = functools.partial(_winner, shop, fit, dict(seen))
-        with ahead(winner_of, turns, fit.is_heavy) as winners:
-            turn, winner = next(((k, won) for k, won in enumerate(winners) if won), (0, None))
-        if winner is None:
-            break
-        fit, turns, seen[_outline(winner)] = winner, turns[turn:] + turns[:turn], winner.cost
+        for neighbour in map(seeds.off_the_brink, using[turn](problems, fit)):
+            margin = _NOTICEABLE * (_outline(neighbour) == _outline(fit))
+            if problems.score(neighbour) < problems.score(fit) - margin:
+                fit, idle = neighbour, 0
+                break
+        else:
+            turn, idle = (turn + 1) % len(using), idle + 1
     return fit
 
 
-def _winner(shop: Workshop, fit: Fit, seen: dict[tuple[object, ...], float], move: moves.Move) -> Fit | None:
-    """seen: the cost at which the climb has already been at each outline."""
-    for neighbour in map(_safe, move(shop, fit)):
-        new = neighbour.cost < seen.get(_outline(neighbour), np.inf) - policy.LEAST_GAIN
-        if new and judge.prefers(neighbour, fit, criterion=shop.data.options.order_criterion):
-            return neighbour
-    return None
-
-
 def _outline(fit: Fit) -> tuple[object, ...]:
-    return fit.system.order, fit.structure, fit.problem.samples.delays, fit.problem.slowest
+    samples = fit.problem.samples
+    return fit.system.order, fit.structure, samples.delays, samples.rests_at, fit.problem.slowest
 
 
-def _on_brink(fit: Fit) -> bool:
-    """Where the likeliest predictor is unstable, the optimum lies on the stability boundary. The cost has
-    many local minima there, and the predictor diverges on the next record."""
-    return bool(fit.problem.measured and fit.stable and fit.growth > _BRINK and fit.frozen_radius > 1)
-
-
-def _safe(fit: Fit) -> Fit:
-    if fit.problem.everywhere or not _on_brink(fit):
-        return fit
-    return refine(fit.reweighted(replace(fit.problem, slowest=-1 / np.log(_BRINK), everywhere=True)), STEPS)
-
-
-def best_predictor(shop: Workshop, progress: Progress, known: Fit | None = None) -> Fit:
-    """With every term that the options allow."""
-    data = shop.data
-    given = data.options.given_delays(data.samples.signals.inputs)
+def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit] = ()) -> list[Part]:
+    """One for all outputs, or one for each. known: such fits on other samples, as further seeds."""
+    data, (nu, ny, _) = problems.data, problems.data.samples.signals.sizes
     if data.samples.signals.self_scheduled:
-        return climb(shop, _from_linear(shop, progress, known), progress)
+        return [Part(problems, climb(problems, _from_linear(problems, progress, known), progress))]
     progress("Looking for dead time")
-    guesses = list(dict.fromkeys([tuple(delay or 0 for delay in given), guess_delays(data.centred, given)]))
+    if ny == 1:
+        return [_best(problems, seeds.small_models(data), progress, known)]
+    alone = []
+    if data.options.knows_paths or (0 < nu * ny <= seeds.MOST_PATHS and not data.options.order):
+        alone = [Problems(data.of_output(j), problems.most_samples) for j in range(ny)]
+    lags = on_all_cores(lambda each: seeds.small_models(each.data), alone)
+
+    def each_alone() -> list[Part]:
+        own = [[fit] for fit in known] if len(known) == ny else [[]] * ny
+        return on_all_cores(lambda j: _best(alone[j], lags[j], progress, own[j]), range(ny))
+
+    if data.options.knows_paths:
+        return each_alone()
     progress("Estimating the predictor")
-    # Dead time that even a long regression does far worse with is not worth refining.
-    scores = [shop.subspaces(delays)[0].predictor.tuning.score for delays in guesses]
-    guesses = guesses[: 1 if scores[-1] > scores[0] + 2 * policy.FAR_APART else 2]
-    firsts = [climb(shop, _first(shop, delays), progress, [moves.other_delays]) for delays in guesses]
-    firsts += [known] if known else []
-    # States can do the work of a short dead time, and may do more.
-    close = [fit for fit in firsts if all(judge.gain(other, fit) < policy.FAR_APART for other in firsts)]
-    return functools.reduce(_better, [climb(shop, fit, progress) for fit in close or firsts])
-
-
-def _from_linear(shop: Workshop, progress: Progress, known: Fit | None) -> Fit:
-    """A start for a model that schedules itself, whose subspace estimates often diverge."""
-    linear = known or best_predictor(Workshop(shop.data.lifted([]), shop.most_samples), progress)
-    start = moves.rescheduled(linear, shop.like(linear.problem), shop.data)
-    starts = [start, refine(start, STEPS), _first(shop, linear.problem.samples.delays)]
-    return functools.reduce(lambda old, new: _better(new, old), starts)
-
-
-def _first(shop: Workshop, delays: Delays) -> Fit:
-    problem, structure = shop.problem("prediction", delays), shop.data.structure
-    order = shop.data.options.order or _first_order(shop, delays)
-    starts = sorted(
-        (running(problem, s, structure) for s in shop.starts(order, delays)), key=lambda fit: fit.cost
+    small = [seeds.from_lags(each, found[0]) for each, found in zip(alone, lags, strict=True) if found]
+    choices, shared = [], [_resumed(problems, fit) for fit in known if len(known) == 1]
+    if len(small) == ny and all(fit.white for fit in small):
+        choices.append(each_alone())
+    shared += _shared_seeds(
+        problems, [found[0] for found in lags if found], progress, choices[0] if choices else []
     )
-    best = best_of(starts)
-    assert best
-    if (safe := _safe(best)) is best:
-        return best
-    return best_of([safe, *(carried_over(start, safe.problem) for start in starts)]) or safe
+    first = min(shared, key=problems.score, default=None)
+    # Small models that are far behind on every output say that the outputs have much in common.
+    together = np.log(first.covariance.diagonal()) if first else np.full(ny, np.inf)
+    if len(small) == ny and not choices and any([fit.cost for fit in small] < together + score.FAR_APART / 2):
+        choices.append(each_alone())
+    if (
+        first and problems.score(first) < min(map(joined_score, choices), default=np.inf) + score.FAR_APART
+    ) or (first and not choices):
+        choices.append([Part(problems, _climbed(problems, shared, progress))])
+    if not choices:
+        raise DataError("Too few samples follow one another without a gap to estimate a model.")
+    return min(choices, key=joined_score)
 
 
-def _first_order(shop: Workshop, delays: Delays) -> int:
-    """Orders whose subspace estimate a higher one beats by far are not worth refining."""
-    problem, subspace = shop.problem("prediction", delays), shop.subspaces(delays)[0]
-    attainable = len(problem.samples.signals.outputs) * subspace.predictor.tuning.score
-    best, best_cost, best_size = 1, np.inf, 0
-    for order in range(1, HIGHEST_ORDER + 1):
-        fits = [Fit.start(problem, system, shop.data.structure) for system in shop.starts(order, delays)]
-        if not fits:
-            break
-        cost, size = min(fit.cost for fit in fits), fits[0].n_parameters
-        if cost + max(2 * policy.FAR_APART, judge.price(size - best_size) / problem.count) < best_cost:
-            best, best_cost, best_size = order, cost, size
-        elif order >= best + 3 or best_cost < attainable + policy.FAR_APART:
-            break
-    return best
+def joined_score(parts: Sequence[Part]) -> float:
+    """The score of the parts as one model, whose outputs' errors may go together."""
+    total = sum(part.score for part in parts)
+    if len(parts) == 1 or not total < np.inf or not all(part.fit.problem.measured for part in parts):
+        return total
+    options, coloured = parts[0].problems.data.options, [fit for _, fit in parts if not fit.white]
+    if coloured:
+        total += score.growth([fit for _, fit in parts], options) - sum(
+            score.growth([f], options) for f in coloured
+        )
+    common = parts[0].fit.problem.samples.positions
+    for _, fit in parts[1:]:
+        common = np.intersect1d(common, fit.problem.samples.positions, assume_unique=True)
+    errors = np.hstack([fit.errors[np.isin(fit.problem.samples.positions, common)] for _, fit in parts])
+    errors /= np.linalg.norm(errors, axis=0) + 1e-100
+    return total + float(np.linalg.slogdet(errors.T @ errors + 1e-10 * np.eye(len(parts)))[1])
 
 
-def simplified(shop: Workshop, fit: Fit, progress: Progress) -> Fit:
+def _best(problems: Problems, lags: Sequence[Lags], progress: Progress, known: Sequence[Fit]) -> Part:
+    """For one output."""
+    progress("Estimating the predictor")
+    options, (output,) = problems.data.options, problems.data.samples.signals.outputs
+    small = [seeds.from_lags(problems, each) for each in lags]
+    small = [climb(problems, fit, progress, [moves.other_delays]) for fit in small]
+    firsts = sorted(small, key=problems.score)[:1] + [_resumed(problems, fit) for fit in known]
+    if output not in (options.integrating or ()):
+        firsts += _shared_seeds(
+            problems, lags[:1], progress, [Part(problems, fit) for fit in firsts[: bool(small)]]
+        )
+    if not firsts:
+        raise DataError("Too few samples follow one another without a gap to estimate a model.")
+    return Part(problems, _climbed(problems, firsts, progress))
+
+
+def _shared_seeds(
+    problems: Problems, lags: Sequence[Lags], progress: Progress, rivals: Sequence[Part]
+) -> list[Fit]:
+    """Subspace estimates, for the dead times with which a long regression comes near the best there is.
+
+    rivals: one model from the small ones. If it leaves only noise, a much dearer one cannot win.
+    """
+    n_outputs, attainable = len(problems.data.samples.signals.outputs), {}
+    are_right = bool(rivals) and all(part.fit.white and part.score < np.inf for part in rivals)
+    for delays in seeds.likely_delays(problems, lags, are_right):
+        try:
+            attainable[delays] = n_outputs * problems.subspaces(delays)[0].predictor.tuning.score
+        except DataError:
+            if not (attainable or lags):
+                raise
+    best, to_beat = min(attainable.values(), default=np.inf), joined_score(rivals) if rivals else np.inf
+    close = [delays for delays, value in attainable.items() if value <= best + 2 * score.FAR_APART]
+    most = 2 * sum(score.price(fit, each.data.options) for each, fit in rivals) if are_right else np.inf
+    firsts = filter(None, (seeds.from_subspace(problems, delays, most) for delays in close))
+    reach = score.FAR_APART * (0.2 if are_right else 5)
+    near = [fit for fit in firsts if not problems.score(fit) > to_beat + reach]
+    return [climb(problems, fit, progress, [moves.other_delays]) for fit in near]
+
+
+def resumed(problems: Problems, parts: Sequence[Part], progress: Progress) -> list[Part]:
+    """On other samples. Where they fit those far better, the search has been misled, and is made again."""
+    alone = [Problems(problems.data.of_output(j), problems.most_samples) for j in range(len(parts))]
+    moved = [
+        Part(each, _resumed(each, old.fit))
+        for each, old in zip(alone if parts[1:] else [problems], parts, strict=True)
+    ]
+    if all(new.fit.cost > old.fit.cost - score.FAR_APART for new, old in zip(moved, parts, strict=True)):
+        return moved
+    return best_predictors(problems, progress, [part.fit for part in moved])
+
+
+def _resumed(problems: Problems, fit: Fit) -> Fit:
+    return refine(carried_over(fit, problems.like(fit.problem)), STEPS)
+
+
+def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
+    """From the best seed, and from each other that is not far behind where that one ends."""
+    ends: list[Fit] = []
+    for fit in sorted(firsts, key=problems.score):
+        best = min(ends, key=problems.score, default=None)
+        # A model that leaves only noise can be beaten only by one that leaves no more.
+        reach = score.FAR_APART * (0.1 if best and best.white else 1)
+        if best is None or fit.cost < best.cost + reach:
+            ends.append(climb(problems, fit, progress))
+    return min(ends, key=problems.score)
+
+
+def _from_linear(problems: Problems, progress: Progress, known: Sequence[Fit]) -> Fit:
+    """A seed for a model that schedules itself, whose subspace estimates often diverge."""
+    linear = (
+        known[0]
+        if known
+        else best_shared(Problems(problems.data.lifted([]), problems.most_samples), progress)
+    )
+    start = moves.rescheduled(linear, problems.like(linear.problem), problems.data)
+    starts = [start, refine(start, STEPS), seeds.from_subspace(problems, linear.problem.samples.delays)]
+    return min(filter(None, starts), key=problems.score)
+
+
+def best_shared(problems: Problems, progress: Progress) -> Fit:
+    """The best predictor of all outputs together."""
+    if len(problems.data.samples.signals.outputs) == 1:
+        return best_predictors(problems, progress)[0].fit
+    return _climbed(problems, _shared_seeds(problems, [], progress, []), progress)
+
+
+def simplified(problems: Problems, fit: Fit, progress: Progress) -> Fit:
     """Without the terms that the data does not support. A state then costs less, and is tried again."""
-    data = shop.data
     while True:
         progress("Choosing which matrices vary")
-        pruned = prune(refine(fit, STEPS), data.offsets_are_open)
+        pruned = prune(problems, refine(fit, STEPS))
         if pruned.problem.everywhere and pruned.structure != fit.structure:
             # It may have been a needless term that took the predictor to the boundary.
-            usual = shop.problem("prediction", pruned.problem.samples.delays)
-            free = prune(refine(pruned.reweighted(usual), STEPS), data.offsets_are_open)
-            pruned = pruned if _on_brink(free) else free
-        if (shorter := climb(shop, pruned, progress, [moves.without_feedthrough])) is not pruned:
-            pruned = prune(shorter, data.offsets_are_open)
+            usual = replace(
+                pruned.problem,
+                slowest=problems.problem("prediction", fit.problem.samples.delays).slowest,
+                everywhere=False,
+            )
+            free = prune(problems, refine(pruned.reweighted(usual), STEPS))
+            pruned = pruned if seeds.on_the_brink(free) else free
+        if (shorter := climb(problems, pruned, progress, [moves.without_feedthrough])) is not pruned:
+            pruned = prune(problems, shorter)
         if pruned.structure == fit.structure or not fit.problem.measured:
             return pruned
         again = [moves.constant_gain, moves.other_delays, moves.more_states, moves.state_for_disturbance]
-        moved = climb(shop, pruned, progress, again)
-        if moved.plant.order == pruned.plant.order:
+        moved = climb(problems, pruned, progress, again)
+        if moved.plant.order <= pruned.plant.order:
             return moved
-        fit = running(
-            fit.problem, moved.system, replace(fit.structure, disturbances=moved.structure.disturbances)
-        )
-        fit = carried_over(fit, moved.problem)
+        widest = replace(moved.structure, terms=fit.structure.terms, offsets=fit.structure.offsets)
+        fit = running(moved.problem, moved.system, widest)
 
 
-def best_simulator(shop: Workshop, predictor: Fit, nonlinear: bool, progress: Progress) -> Fit:
-    """The predictor, or a fit on simulation error where the judge prefers that or the options ask for it."""
-    asked, samples = shop.data.options.refine == "simulation", predictor.problem.samples
-    # Where the plant is in the model set, prediction error makes the most of the data.
-    explained = predictor.white and not (nonlinear or predictor.diverges)
-    if not asked and (
-        explained or predictor.needs_feedback or moves.noise_free(predictor) or not samples.signals.inputs
-    ):
-        return predictor
-    # Under feedback only a nearly exact free run would count, and a disturbance this large allows none.
-    disturbed = not predictor.diverges and judge.unexplained(predictor).any()
-    if not asked and disturbed and not shop.data.interpolated and feedback.inputs_react(predictor):
-        return predictor
-    best = simplified(shop, free_runner(shop, predictor, progress), progress)
+def best_simulator(problems: Problems, predictor: Fit, nonlinear: bool, progress: Progress) -> Fit:
+    """The one choice between the predictor and a fit on simulation error."""
+    data = problems.data
+    if data.options.refine != "simulation":
+        # Where the plant is in the model set, prediction error makes the most of the data.
+        explained = (predictor.white or moves.noise_free(predictor)) and not (nonlinear or predictor.diverges)
+        if explained or predictor.needs_feedback or not data.samples.signals.inputs:
+            return predictor
+    best = simplified(problems, free_runner(problems, predictor, progress), progress)
+    if data.options.refine == "simulation":
+        return best
     # Interpolation only looks like feedback.
-    biased = not shop.data.interpolated and feedback.may_bias(best, predictor)
-    if asked or biased:
-        return best if asked else predictor
+    if not problems.score(best) < np.inf or (not data.interpolated and feedback.may_bias(best, predictor)):
+        return predictor
     # Outside the model set a predictor's free run is good only by luck, unless the rest is a disturbance.
-    if nonlinear and not (predictor.structure.disturbances or best.diverges):
-        return best if judge.gain(predictor, best) < 2 * policy.RISK else predictor
-    return _better(best, predictor)
+    luck = 2 * score.RISK * (nonlinear and not predictor.structure.disturbances)
+    return best if problems.score(best) < score.free_run_score(predictor, data.options) + luck else predictor
 
 
-def free_runner(shop: Workshop, predictor: Fit, progress: Progress) -> Fit:
+def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     """The best fit on simulation error: from the predictor, or climbed from the first order."""
     progress("Trying simulation error")
-    problem = shop.problem("simulation", predictor.problem.samples.delays)
+    samples, order = predictor.problem.samples, problems.data.options.order or 1
+    problem = problems.problem("simulation", samples.delays, samples.rests_at)
     known = refine(start_on(replace(problem, slowest=None), predictor.system, predictor.structure), STEPS)
-    part = shop.on(MOST_CLIMBED, problem.samples.delays) if shop.data.bears_shortcuts else shop
-    first = best_of(_simulation_starts(part, known))
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
-        known = _better(known, refine(limited, STEPS))
-    assert first
+        known = min(known, refine(limited, STEPS), key=problems.score)
+    part = problems.on(MOST_CLIMBED) if problems.data.bears_shortcuts else problems
+    systems = part.starts(order, samples.delays)
+    starts = [start_on(part.like(problem), system, part.data.structure) for system in systems]
+    if known.system.order == order:
+        starts.append(start_on(part.like(problem), known.system, known.structure))
+    first = moves.best_of(part, sorted(starts, key=lambda start: start.cost)) or known
     # Where a self-scheduled first order explains nothing, the larger ones that grow from it seldom do.
-    hopeless = problem.samples.signals.self_scheduled and judge.unexplained(first).all()
-    climbed = first if hopeless else climb(part, first, progress)
-    if part is not shop:
-        climbed = refine(carried_over(climbed, shop.like(climbed.problem)), STEPS)
-        climbed = climb(shop, climbed, progress, [moves.slower_poles])
-    return climb(shop, _better(known, climbed), progress, [moves.other_delays])
-
-
-def _simulation_starts(shop: Workshop, known: Fit) -> list[Fit]:
-    delays, order = known.problem.samples.delays, shop.data.options.order or 1
-    problem = shop.problem("simulation", delays)
-    systems = shop.starts(order, delays) + [known.system] * (known.system.order == order)
-    return sorted((start_on(problem, s, shop.data.structure) for s in systems), key=lambda fit: fit.cost)
-
-
-def _better(new: Fit, old: Fit) -> Fit:
-    return new if judge.prefers(new, old) else old
+    hopeless = samples.signals.self_scheduled and first.free_run_error > 0.64
+    # Where the predictor has found a disturbance, slow poles would only take that up.
+    slower = [] if predictor.structure.disturbances else [moves.slower_poles]
+    using = [move for move in moves.MOVES if move is not moves.slower_poles or slower]
+    climbed = first if hopeless else climb(part, first, progress, using)
+    if part is not problems:
+        climbed = climb(problems, _resumed(problems, climbed), progress, slower)
+    return climb(problems, min(known, climbed, key=problems.score), progress, [moves.other_delays])

@@ -1,24 +1,27 @@
 """The model that follows the current one, on a window that has moved on."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._analysis.faults import as_fitted
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.residuals import WHITE
 from lpvstream._core import Structure
-from lpvstream._core.problem import Problem, cost_of
+from lpvstream._core.problem import cost_of
 from lpvstream._model import Model
+from lpvstream._model.parts import joined, split
 from lpvstream._refine.starts import beside_disturbance, start_on, tamed, with_least_offsets
-from lpvstream._select import fitting, judge, policy
+from lpvstream._select import fitting, score
 from lpvstream._select.appraisal import Appraisal
 from lpvstream._select.basis import in_basis_of
 from lpvstream._select.candidate import Candidate, Origin
 from lpvstream._select.dataset import Dataset
+from lpvstream._select.problems import Problems
 from lpvstream._select.report import as_model
+from lpvstream._select.search import Part, joined_score
 from lpvstream._select.validation import Split
 from lpvstream._subspace.design import Design
 from lpvstream._subspace.estimate import SETTINGS, Estimate, Subspace, find_subspaces
@@ -27,6 +30,8 @@ from lpvstream._subspace.predictor import fit_predictor, predictor_with
 from lpvstream._subspace.ridge import Tuning
 from lpvstream._subspace.table import table_of
 
+GATE_MARGIN = 3.0  # standard errors by which a successor may be worse. This test is made again and again
+_BLOCKS = 8
 _STEPS = {"prediction": 8, "simulation": 25}
 
 
@@ -35,7 +40,7 @@ class Hints:
     """What saves the next call work. Nothing is lost without them."""
 
     tuning: Tuning | None = None  # of the window's own predictor
-    appraisal: Appraisal | None = None
+    appraisals: tuple[Appraisal, ...] = ()  # of the model's parts
     unappraised: int = 0  # samples that have come since
 
 
@@ -48,6 +53,15 @@ class Successor:
     hints: Hints
 
 
+class Current(NamedTuple):
+    """The current model, or one of its parts, on the new window."""
+
+    model: Model
+    data: Dataset
+    split: Split
+    fit: Fit  # on the training samples
+
+
 def next_model(
     data: Dataset, model: Model | None, hints: Hints, streamed: Callable[[], Design | None],
     sample_time: float, *, fresh: int, review_share: float, search_anew: bool, compare: bool,
@@ -56,97 +70,123 @@ def next_model(
 
     review_share: the SVD and the appraisal stand until this much of the window is new.
     """
-    if model and np.count_nonzero(data.samples.age >= max(model._delays, default=0)) < fewest_samples(
+    dead_time = max((delay for part in split(model) for delay in part._delays), default=0) if model else 0
+    if model and np.count_nonzero(data.samples.age >= dead_time) < fewest_samples(
         model.signals, data.options
     ):
-        return Successor(
-            None, "The stretches between gaps are shorter than the plant's dead time.", False, False, hints
-        )
+        why = "The stretches between gaps are shorter than the plant's dead time."
+        return Successor(None, why, False, False, hints)
     searching = search_anew or model is None or not data.options.refine
-    given, contenders, unappraised = data, [], hints.unappraised + fresh
-    review = hints.appraisal is None or unappraised >= review_share * len(data.samples)
-    if model and model.signals != data.samples.signals:
-        data = data.lifted(model.scheduling)  # learned functions are held between searches
-    current = model and as_it_is(model, data, fresh)
-    if model and current and data.options.refine:
-        cleaned = (
-            data.without_outliers(current.fit)
-            if current.fit.problem.measured
-            else _cleaned(model, data, current)
-        )
-        current = current if cleaned is data else as_it_is(model, cleaned, fresh)
+    contenders, unappraised = list[fitting.Found](), hints.unappraised + fresh
+    review = not hints.appraisals or unappraised >= review_share * len(data.samples)
+    current = _on_window(model, data, fresh) if model else []
+    if current and data.options.refine:
         estimate = None
-        if review or not _holds_up(model, current.fit):
-            subspace, tuning = _subspace(cleaned, model._delays, streamed(), hints.tuning)
-            hints, estimate = replace(hints, tuning=tuning), _estimate(model, current.fit, subspace)
-        contenders.append(_continued(model, current, cleaned, estimate))
+        if len(current) == 1 and (review or not _holds_up(current[0])):
+            subspace, tuning = _subspace(current[0].data, current[0].model._delays, streamed(), hints.tuning)
+            hints, estimate = (
+                replace(hints, tuning=tuning),
+                _estimate(current[0].model, current[0].fit, subspace),
+            )
+        contenders.append([_continued(part, estimate) for part in current])
     if searching:
         hints = Hints()
-        contenders.append(fitting.found(given, fresh, streamed(), lambda _: None))
-    candidate, origin = contenders[0]
-    if len(contenders) > 1:
-        candidate, origin = _after_search(*contenders)
+        contenders.append(fitting.found(data, fresh, streamed(), lambda _: None))
+    best = _after_search(*contenders) if len(contenders) > 1 else contenders[0]
 
-    reason, better = _unsoundness(candidate), False
+    reason: str | None = next(filter(None, (_unsoundness(candidate) for candidate, _ in best)), None)
+    better = False
     if not reason and current and compare:
-        reason, better = _against(candidate, current)
+        reason, better = _against([candidate for candidate, _ in best], current)
     if reason:
         return Successor(None, reason, False, searching, hints)
-    appraisal = hints.appraisal
-    if appraisal is None or review:
-        appraisal, unappraised = Appraisal.of(origin.data, candidate, appraisal), 0
-    successor = as_model(candidate, appraisal, origin, sample_time)
-    if current:
-        successor = in_basis_of(current.fit, candidate, successor)
-    hints = replace(hints, appraisal=appraisal, unappraised=unappraised)
-    return Successor(successor, None, better, searching, hints)
+    appraisals = hints.appraisals
+    if review or not appraisals:
+        earlier = appraisals or [None] * len(best)
+        appraisals = tuple(
+            Appraisal.of(origin.data, new, old) for (new, origin), old in zip(best, earlier, strict=True)
+        )
+        unappraised = 0
+    parts = [
+        as_model(new, each, origin, sample_time) for (new, origin), each in zip(best, appraisals, strict=True)
+    ]
+    if len(current) == len(parts):
+        parts = [
+            in_basis_of(old.fit, new, part) for old, (new, _), part in zip(current, best, parts, strict=True)
+        ]
+    hints = replace(hints, appraisals=appraisals, unappraised=unappraised)
+    return Successor(joined(parts), None, better, searching, hints)
 
 
-class Current(NamedTuple):
-    split: Split
-    fit: Fit  # on the training samples
+def _on_window(model: Model, data: Dataset, fresh: int) -> list[Current]:
+    """Its parts, on the samples that they do not show to be faulty."""
+    if model.signals != data.samples.signals:
+        data = data.lifted(model.scheduling)  # learned functions are held between searches
+    parts = split(model)
+
+    def placed(on: Dataset) -> list[Current]:
+        return [
+            as_it_is(part, on.of_output(j) if len(parts) > 1 else on, fresh) for j, part in enumerate(parts)
+        ]
+
+    current = placed(data)
+    cleaned = data.without_outliers([_predictor(part) for part in current]) if data.options.refine else data
+    return current if cleaned is data else placed(cleaned)
 
 
-def as_it_is(model: Model, data: Dataset, fresh: int) -> Current:
-    split = Split(as_fitted(data.samples, model._delays), fresh)
-    system = data.samples.scaling.to_standard(model._system)
+def as_it_is(model: Model, data: Dataset, fresh: int, may_rest: bool = True) -> Current:
+    system, problems = data.samples.scaling.to_standard(model._system), Problems(data, len(data.samples))
     terms = Structure.of(system, model._disturbances).terms | {("A", 0), ("B", 0), ("C", 0)}
     if model._criterion == "simulation":
         terms = frozenset(term for term in terms if term[0] != "K")
     offsets = model.structure.get("offsets", "varying") if data.keeps_origin else "varying"
-    problem = Problem(split.samples, model._criterion, split.samples.weights, model.structure.get("slowest"))
-    problem = replace(
-        problem,
-        bears_rounding=data.bears_shortcuts,
-        everywhere=bool(problem.measured) and (problem.slowest or np.inf) < policy.FIRST_SLOWEST,
+    structure, slowest = (
+        replace(model._structure, terms=terms, offsets=offsets),
+        model.structure.get("slowest"),
     )
-    return Current(
-        split, Fit.start(split.training(problem), system, Structure(terms, offsets, model._disturbances))
+    everywhere = model._criterion == "prediction" and (slowest or np.inf) < score.SLOW
+    choices = []
+    # It goes on starting at rest only while the window starts as it did, or in another rest.
+    for rests_at in problems.rests if may_rest and model.structure.get("starts_at_rest") else [()]:
+        problem = replace(
+            problems.problem(model._criterion, model._delays, rests_at),
+            slowest=slowest,
+            everywhere=everywhere,
+        )
+        held_out = Split(problem.samples, fresh)
+        choices.append(
+            Current(model, data, held_out, Fit.start(held_out.training(problem), system, structure))
+        )
+    return min(
+        choices, key=lambda each: each.fit.cost + score.price(each.fit, data.options) / len(data.samples)
     )
 
 
-def _cleaned(model: Model, data: Dataset, current: Current) -> Dataset:
-    """For a model that was refined on simulation error: outliers show best beside its predictor."""
-    fit, system = current.fit, data.samples.scaling.to_standard(model._system)
-    problem = replace(fit.problem, criterion="prediction", slowest=None)
-    return data.without_outliers(Fit(problem, system, Structure.of(system), fit.initial))
+def _predictor(current: Current) -> Fit:
+    """Outliers show best beside a predictor, also for a model that was refined on simulation error."""
+    if (fit := current.fit).problem.measured:
+        return fit
+    system = current.data.samples.scaling.to_standard(current.model._system)
+    return Fit(replace(fit.problem, criterion="prediction", slowest=None), system, fit.structure, fit.initial)
 
 
 def _estimate(model: Model, fit: Fit, subspace: Subspace) -> Estimate:
     order, n_outputs = fit.plant.order, len(model.outputs)
     future = min(subspace.futures.longest, max(model.structure.get("future", 0), -(-order // n_outputs)))
     return replace(subspace, options=replace(subspace.options, future=future)).estimate(
-        min(order, future * n_outputs), future, replace(fit.structure, disturbances=0)
+        min(order, future * n_outputs), future, Structure(fit.structure.terms, fit.structure.offsets)
     )
 
 
-def _continued(
-    model: Model, current: Current, data: Dataset, estimate: Estimate | None
-) -> tuple[Candidate, Origin]:
+def _continued(current: Current, estimate: Estimate | None) -> tuple[Candidate, Origin]:
     """The same order and structure, from the better of the current model and the new SVD, if there is one."""
-    fit = current.fit
+    model, data, _, fit = current
     starts = {"previous": fit if fit.stable else start_on(fit.problem, fit.system, fit.structure)}
-    if estimate and estimate.order == fit.plant.order and not _holds_up(model, fit):
+    if (
+        estimate
+        and estimate.order == fit.plant.order
+        and not (_holds_up(current) or fit.structure.owners or fit.structure.ramps)
+    ):
         plant = with_least_offsets(data.from_centred(estimate.system), fit.structure.offsets)
         starts["subspace"] = Fit.start(fit.problem, beside_disturbance(plant, fit), fit.structure)
     if not fit.problem.measured and (
@@ -174,12 +214,13 @@ def is_white(model: Model | None, level: float) -> bool:
     return model is not None and all((p or 0) > level for p in model.quality.get("whiteness", [0]))
 
 
-def _holds_up(model: Model, fit: Fit) -> bool:
+def _holds_up(current: Current) -> bool:
     """Whether the model left only noise, and leaves no more of it on this window. No new start beats that."""
+    model, _, _, fit = current
     scale = fit.problem.samples.signals.split(fit.problem.samples.scaling.scale)[1]
     known = cost_of(model.noise_covariance / scale / scale[:, None])
     was_white = is_white(model, WHITE)
-    return bool(fit.problem.measured and was_white and fit.stable and fit.cost < known + policy.FAR_APART)
+    return bool(fit.problem.measured and was_white and fit.stable and fit.cost < known + score.FAR_APART)
 
 
 def _rank(start: Fit) -> tuple[bool, float]:
@@ -189,7 +230,7 @@ def _rank(start: Fit) -> tuple[bool, float]:
 def _subspace(
     data: Dataset, delays: tuple[int, ...], streamed: Design | None, tuning: Tuning | None
 ) -> tuple[Subspace, Tuning | None]:
-    samples, options = as_fitted(data.centred, delays), data.options
+    samples, options = data.centred.as_fitted(delays), data.options
     if streamed and (
         data.given or any(delays) or samples.trusted is not None or len(samples) != len(streamed.samples)
     ):
@@ -204,14 +245,24 @@ def _subspace(
     return Subspace(predictor, options), predictor.tuning
 
 
-def _after_search(
-    continued: tuple[Candidate, Origin], found: tuple[Candidate, Origin]
-) -> tuple[Candidate, Origin]:
-    new, old = found[0].final, continued[0].final
-    rules_out_feedthrough = old.structure.terms_of("D") and not found[1].data.structure.terms_of("D")
-    if (rules_out_feedthrough and new.stable) or judge.prefers(new, old):
+def _after_search(continued: fitting.Found, found: fitting.Found) -> fitting.Found:
+    """Another structure breaks the state basis, so it must score better by the price of a state."""
+    rules_out_feedthrough = not found[0][1].data.structure.terms_of("D")
+    if rules_out_feedthrough and any(candidate.final.structure.terms_of("D") for candidate, _ in continued):
         return found
-    return continued[0], replace(continued[1], nonlinear=found[1].nonlinear)
+    by_free_run = any(candidate.criterion == "simulation" for candidate, _ in (*continued, *found))
+
+    def total(parts: fitting.Found) -> float:
+        if by_free_run:
+            return sum(score.free_run_score(each.final, origin.data.options) for each, origin in parts)
+        return joined_score(
+            [Part(Problems(origin.data, len(origin.data.samples)), each.final) for each, origin in parts]
+        )
+
+    if total(found) + score.STATE / found[0][0].final.problem.count < total(continued):
+        return found
+    nonlinear = any(origin.nonlinear for _, origin in found)
+    return [(candidate, replace(origin, nonlinear=nonlinear)) for candidate, origin in continued]
 
 
 def _unsoundness(candidate: Candidate) -> str | None:
@@ -223,27 +274,46 @@ def _unsoundness(candidate: Candidate) -> str | None:
     return None
 
 
-def _against(candidate: Candidate, current: Current) -> tuple[str | None, bool]:
+def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str | None, bool]:
     """How the candidate is worse on held-out samples, if it is, and whether it is clearly better."""
-    kind = (
-        "prediction" if candidate.criterion == current.fit.problem.criterion == "prediction" else "simulation"
-    )
-    if candidate.trial.diverges and judge.prefers(current.fit, candidate.trial):
+    criteria = {*(new.criterion for new in candidates), *(old.fit.problem.criterion for old in current)}
+    kind = "prediction" if criteria == {"prediction"} else "simulation"
+    runs_away = any(new.trial.diverges and not new.trial.needs_feedback for new in candidates)
+    if runs_away and not any(old.fit.diverges for old in current):
         return (
             "On recent samples that it was not fitted to, the new model diverges, unlike the current model.",
             False,
         )
-    held_out = [split.samples.positions[split.times] for split in (candidate.split, current.split)]
-    _, ours, theirs = np.intersect1d(held_out[0], held_out[1], assume_unique=True, return_indices=True)
-    if not len(ours):
+    splits = [each.split for each in (*candidates, *current)]  # type: ignore[attr-defined]
+    held_out = [each.samples.positions[each.times] for each in splits]
+    if not len(common := functools.reduce(np.intersect1d, held_out)):
         return None, False
-    errors = candidate.held_out_errors[kind][ours]
-    gain, error = judge.compare(errors, current.split.errors(current.fit, kind)[theirs])
-    margin = policy.GATE_MARGIN * error + policy.LEAST_GAIN
-    if gain > -margin:
+    errors = [
+        *(new.held_out_errors[kind] for new in candidates),
+        *(old.split.errors(old.fit, kind) for old in current),
+    ]
+    errors = [part[np.isin(times, common)] for part, times in zip(errors, held_out, strict=True)]
+    ours, theirs = np.hstack(errors[: len(candidates)]), np.hstack(errors[len(candidates) :])
+    gain, error = compare(ours, theirs)
+    if gain > -(margin := GATE_MARGIN * error + score.LEAST_GAIN):
         return None, gain > margin
-    excess = 100 * np.expm1(min(-gain / errors.shape[1] / 2, 20))
+    excess = 100 * np.expm1(min(-gain / ours.shape[1] / 2, 20))
     return (
         f"On recent samples that it was not fitted to, the new model has a {kind} error {excess:.1f}% "
         "above that of the current model."
     ), False
+
+
+def compare(errors: np.ndarray, rival: np.ndarray) -> tuple[float, float]:
+    """The fall in the log mean square from `rival` to `errors`, block by block, and its standard error."""
+    starts = np.linspace(0, len(errors), min(_BLOCKS, len(errors)), endpoint=False).astype(int)
+    with np.errstate(all="ignore"):
+        ours, theirs = (
+            np.fmin(np.add.reduceat(e**2, starts), 1e100) + 1e-11 * len(e) / len(starts)
+            for e in (errors, rival)
+        )
+    gains = np.log(theirs / ours).sum(axis=1)
+    # The best and the worst block count as the next ones, so that no single excursion decides.
+    ranked = np.sort(gains)
+    gains = gains.clip(ranked[1], ranked[-2]) if len(gains) > 3 else gains
+    return float(gains.mean()), float(gains.std() * np.sqrt(len(gains)) / max(len(gains) - 3, 1))

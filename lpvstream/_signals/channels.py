@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from lpvstream._errors import LpvstreamError
+from lpvstream._options import Options
 from lpvstream._signals.expression import Expression, Reference
 from lpvstream._signals.parser import parse
 
@@ -91,6 +92,11 @@ class Signals:
         """Whether every expression is a channel of its own, so that there is nothing to compute."""
         others = self.channels[len(self.inputs) + len(self.outputs) :]
         return [e.postfix for e in self.expressions] == [(Reference(name, 0),) for name in others]
+
+    def check(self, options: Options) -> None:
+        """Raises where the options name what is not here."""
+        options.dependence(self.scheduling)
+        options.check_names(self.inputs, self.outputs, bool(self.self_scheduled))
 
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Views of u, y and p along the last axis."""

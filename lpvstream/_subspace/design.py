@@ -7,15 +7,9 @@ import numpy as np
 from lpvstream._core import Samples
 from lpvstream._core.information import symmetric
 from lpvstream._core.lazy import cached_property
-from lpvstream._core.samples import effective_count
+from lpvstream._core.samples import effective_count, stretches
 from lpvstream._subspace import kernels
 from lpvstream._subspace.table import Table
-
-
-def runs_in(usable: np.ndarray) -> np.ndarray:
-    """The (start, stop) of each run of True, as (k, 2)."""
-    padded = np.concatenate([[False], usable, [False]])
-    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
 def complete_gram(
@@ -72,7 +66,7 @@ class Design:
 
     @cached_property
     def runs(self) -> np.ndarray:
-        return runs_in(self.usable)
+        return stretches(self.usable)
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvstream._select.correlation import channels_of, is_answered
-from lpvstream._select.excitation import can_judge_jointly, regulated_inputs
+from lpvstream._analysis.correlation import are_related, channels_of
+from lpvstream._labels.regulation import STRETCH, can_judge_jointly, regulated_inputs
 from lpvstream._signals import Signals
 from lpvstream._tracking.block import Activity, Block, bounds_of
 
 _IDLE = 0.01  # of an input's usual variance
 _OVERLAP = 64  # rows of the block before, so that no step hides between two blocks
-_FEWEST_JUDGED = 768  # rows; a smaller block borrows the rest from those before it
 _LONGEST_ANSWER = 8  # blocks, about half a window
 _SETTLING = 2.0  # standard deviations by which an output's mean moves from block to block
 
@@ -25,7 +24,7 @@ def judge(
     A plant with no input is excited by noise alone, so its outputs stand in for the inputs.
     """
     nu, ny, _ = signals.sizes
-    reach = max(_OVERLAP, _FEWEST_JUDGED - len(rows))
+    reach = max(_OVERLAP, STRETCH - len(rows))  # a small block borrows from those before it
     values, times, since = rows, ticks, ticks.item(0) - reach
     for block in reversed(earlier):
         if block.ticks.item(-1) < since or (wanted := len(rows) + reach - len(values)) <= 0:
@@ -46,7 +45,7 @@ def judge(
     # Small moves count if the plant is seen to answer them, so no level of the past is a bar for good.
     moving = strength.diagonal() > 0
     if (strength.diagonal() > _IDLE * usual).any() or (
-        nu and moving.any() and is_answered(channels[:nu][moving], channels[nu:])
+        nu and moving.any() and are_related(channels[:nu][moving], channels[nu:])
     ):
         return Block(rows, ticks, Activity.EXCITED, strength, regulated)
     return Block(

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from lpvstream._core.lazy import cached_property
+from lpvstream._signals import Signals
 
 _PICKS = (np.arange(32) * 0.6180339887) % 1  # in step with no period
 
@@ -37,6 +38,11 @@ class Block:
     strip: np.ndarray | None = None  # its share of the Gram matrix: see `Sums`
     summed: int = 0  # how many of its rows that holds
 
+    @classmethod
+    def of_stop(cls, rows: np.ndarray, ticks: np.ndarray, signals: Signals) -> Self:
+        nu, ny, _ = signals.sizes
+        return cls(rows, ticks, Activity.STOPPED, np.zeros((nu or ny,) * 2), np.zeros(nu, bool))
+
     def __len__(self) -> int:
         return len(self.ticks)
 
@@ -51,6 +57,12 @@ class Block:
         return [[self.ticks.item(first), self.ticks.item(end - 1) + 1] for first, end in pairwise(bounds)]
 
     @cached_property
+    def extremes(self) -> np.ndarray:
+        """Each column's lowest and highest value, (2, columns)."""
+        columns = self.rows.T.copy()  # NumPy is slow along a short last axis
+        return np.array([columns.min(axis=1), columns.max(axis=1)]).clip(-1e100, 1e100)
+
+    @cached_property
     def sketch(self) -> np.ndarray:
         """A few rows that stand for all."""
         return self.rows[(_PICKS * len(self)).astype(int)]
@@ -63,12 +75,6 @@ class Block:
             return self
         innovations = None if self.innovations is None else self.innovations[kept]
         return replace(self, rows=self.rows[kept], ticks=ticks, innovations=innovations, strip=None)
-
-
-def cut(blocks: Sequence[Block], kept: np.ndarray) -> list[Block]:
-    """kept: for the blocks' rows in a row. Blocks with none left are gone."""
-    parts = np.split(kept, np.cumsum([len(block) for block in blocks]))
-    return [block.where(part) for block, part in zip(blocks, parts, strict=False) if part.any()]
 
 
 def since(blocks: Sequence[Block], tick: int) -> list[Block]:

@@ -69,7 +69,7 @@ def _errors_and_responses(model: Model, samples: Samples) -> tuple[np.ndarray, n
     if len(samples) < _FEWEST:
         return np.empty((0, ny)), np.empty((0, ny, nu))
     with np.errstate(all="ignore"):
-        fit, factors = place(system, "prediction", samples, model._disturbances)
+        fit, factors = place(system, "prediction", samples, model._structure)
         initial = fit.initial / factors
         predicted, responses = run(system, samples, initial=initial), np.empty((len(samples), ny, nu))
         for i in range(nu):

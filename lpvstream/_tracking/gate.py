@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from lpvstream._labels.regulation import only_regulated
 from lpvstream._model import Model
-from lpvstream._select.operation import only_regulated
+from lpvstream._model.paths import FIGURES, GRADES, poorly_known
+from lpvstream._select.doubts import POOR_FIT
 from lpvstream._signals import Signals
 from lpvstream._tracking.block import Activity
 from lpvstream._tracking.change import shared_ranges
@@ -31,6 +33,44 @@ def pointless(candidate: Model) -> str | None:
     if not candidate.inputs or any((fit or 0) >= _LEAST_FIT for fit in candidate.quality["prediction_fit"]):
         return None
     return "The outputs are only noise: they do not answer the inputs. Is the plant running?"
+
+
+def poor(candidate: Model, current: Model) -> str | None:
+    """A poor model replaces only another."""
+    if (path := poorly_known(candidate.quality)) and not poorly_known(current.quality):
+        output, source = candidate.outputs[path[0]], candidate.inputs[path[1]]
+        return f"The window leaves the response of {output!r} to {source!r} open, so the current model stays."
+    fits = (model.quality.get("simulation_fit") or [] for model in (candidate, current))
+    for output, ours, theirs in zip(candidate.outputs, *fits, strict=False):
+        if candidate.inputs and (ours or 0) < POOR_FIT < (theirs or 0) / 2:
+            return f"The new model explains little of {output!r}, unlike the current model, which stays."
+    return None
+
+
+def different(candidate: Model, current: Model) -> str | None:
+    """For a candidate that has not refuted the current model: its paths must lie in that one's bands."""
+    if "path_spread" not in current.quality or candidate.scheduling != current.scheduling:
+        return None
+    theirs = current.quality["paths"]
+    point = np.clip(current.quality["operating_point"], *candidate.scheduling_range.T)
+    if candidate.scheduling:
+        theirs = current.at(point).paths()
+    ours = candidate.at(point).paths() if candidate.scheduling else candidate.quality["paths"]
+    for j, i in np.ndindex(len(current.outputs), len(current.inputs)):
+        old, new = theirs[j][i], ours[j][i]
+        if old["grade"] not in GRADES or not all(old[key] and None not in old[key] for key in FIGURES):
+            continue
+        lag = old["time_constant"][1] + old["dead_time"][1] + current.sample_time
+        for key in FIGURES:
+            # Bands speak for the model set alone, so they count as no narrower than a good one.
+            low, value, high = old[key]
+            reach = max(high - low, GRADES["good"] * (abs(value) if key == "gain" else 2 * lag))
+            if new["integrating"] != old["integrating"] or not new[key] or abs(new[key][1] - value) > reach:
+                return (
+                    f"The new model has another response of {current.outputs[j]!r} to {current.inputs[i]!r}, "
+                    "but the new samples have not refuted the current model."
+                )
+    return None
 
 
 def narrower(candidate: Model, current: Model) -> str | None:

@@ -116,8 +116,10 @@ def realize(job: Job) -> Outcome:
 def advance(increment: Increment) -> Outcome | None:
     """None where the whole window must be realized."""
     memory, hints = increment.memory, increment.memory.hints
-    assert memory.steady and memory.model and hints.appraisal
-    if not (found := memory.steady.next(memory.model, hints.appraisal, increment.samples, increment.first)):
+    assert memory.steady and memory.model and hints.appraisals
+    if not (
+        found := memory.steady.next(memory.model, hints.appraisals[0], increment.samples, increment.first)
+    ):
         return None
     try:
         model = certified(found[0], increment.certificate)
@@ -148,7 +150,10 @@ def _without_outdated(job: Job) -> tuple[Job, int | None]:
 
 
 def _gated(job: Job, data: Dataset) -> Outcome:
-    current, streamed = job.memory.model, functools.cache(lambda: job.window.design(data.centred))
+    current, streamed = (
+        job.memory.model,
+        functools.cache(lambda: None if any(data.wraps) else job.window.design(data.centred)),
+    )
     signature, restructured = _structure(job, data, streamed)
     # A model that has learned an instant controller predicts too well to be compared with.
     misled = bool(current and data.options.feedthrough is False and current._system["D"].any())
@@ -184,9 +189,11 @@ def _passed(found: Successor, job: Job) -> tuple[Model | None, str | None]:
     """The model to publish, or why there is none."""
     if found.model is None:
         return None, found.reason
-    reason = gate.pointless(found.model)
-    if job.memory.model and job.standing is Standing.TRUSTED and not found.better:
-        reason = reason or gate.narrower(found.model, job.memory.model)
+    reason, current = gate.pointless(found.model), job.memory.model
+    if current and job.standing < Standing.RELEASED:
+        reason = reason or gate.poor(found.model, current)
+    if current and job.standing is Standing.TRUSTED and not found.better:
+        reason = reason or gate.narrower(found.model, current) or gate.different(found.model, current)
     if reason:
         return None, reason
     try:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvstream._analysis.correlation import covariance_of, lagged
 from lpvstream._core import Samples
-from lpvstream._select.correlation import covariance_of, lagged
 from lpvstream._subspace.design import Design
 
 _DEPTH = 16  # lags

@@ -12,15 +12,15 @@ from scipy import special
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.hull import widened
-from lpvstream._analysis.outliers import SUSPECT
 from lpvstream._analysis.residuals import WHITE
-from lpvstream._analysis.screen import screen
 from lpvstream._core import Samples, Scaling, Structure, System
 from lpvstream._core.poles import frozen_radius
 from lpvstream._core.problem import Problem, cost_of
+from lpvstream._labels.against_fit import SUSPECT
 from lpvstream._model import Model
+from lpvstream._model.parts import split
 from lpvstream._refine.recursive import Step, WindowSums
-from lpvstream._select import policy, report
+from lpvstream._select import doubts, report, score
 from lpvstream._select.appraisal import Appraisal
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.succession import as_it_is, is_white
@@ -55,10 +55,11 @@ class Steady:
             and model.structure["criterion"] == "prediction"
             and not (model.quality["warnings"] or model._disturbances or model.signals.self_scheduled)
             and model.signals == samples.signals
+            and len(split(model)) == 1
             and (samples.n_segments, len(samples), samples.forgetting) == (1, len(ticks), 1)
         ):
             return None
-        fit = as_it_is(model, data, len(samples)).fit
+        fit = as_it_is(model, data, len(samples), may_rest=False).fit
         fit = fit.reweighted(replace(fit.problem, weights=fit.problem.samples.weights))
         if not fit.stable or fit.at_limit or fit.diverges or fit.n_parameters > _MOST_PARAMETERS:
             return None
@@ -75,7 +76,7 @@ class Steady:
         self, model: Model, appraisal: Appraisal, measured: Samples, first: int
     ) -> "tuple[Model, Steady] | None":
         """measured: the new samples in the user's units. first: the tick at which the window now starts."""
-        if len(measured) - max(model._delays) < _FEWEST or screen(measured):
+        if len(measured) - max(model._delays) < _FEWEST:
             return None
         sums, samples = self.sums, measured.scaled(self.scaling).delayed(model._delays)
         predicting = Problem(samples, "prediction", samples.weights, self.slowest, self.everywhere)
@@ -95,11 +96,11 @@ class Steady:
             quality = self._scores(model, {"prediction": before.errors, "simulation": old_run.errors})
         radius = frozen_radius(after.system, np.concatenate([self.points, samples.visited_points]))
         if not (
-            abs(cost_of(covariance) - self.cost) < policy.FAR_APART
+            abs(cost_of(covariance) - self.cost) < score.FAR_APART
             and whiteness.min() > WHITE
             and radius < 1
             and not new_run.diverges
-            and np.min(quality["simulation_fit"]) >= policy.POOR_FIT
+            and np.min(quality["simulation_fit"]) >= doubts.POOR_FIT
         ):
             return None
         newer = len(samples) / step.sums.count
@@ -108,7 +109,7 @@ class Steady:
             "whiteness": whiteness,
             "predictor_decay": after.growth**newer * model.quality["predictor_decay"] ** (1 - newer),
             "frozen_radius": radius,
-            **report.figures(after, appraisal, model.sample_time),
+            **report.figures(after, appraisal, model.quality["delay_bands"], model.sample_time),
         }
         steady = replace(
             self, sums=replace(step.sums, state=after.final_state), free_state=new_run.final_state
@@ -140,7 +141,7 @@ class Steady:
             _system=self.scaling.to_user(system),
             noise_covariance=covariance * units * units[:, None],
             scheduling_range=np.array([np.minimum(low, p.min(axis=1)), np.maximum(high, p.max(axis=1))]).T,
-            structure={**model.structure, "start": "previous"},
+            structure={**model.structure, "start": "previous", "starts_at_rest": 0},
             quality={**known, **quality, "signal_ranges": ranges, "region": widened(known["region"], p)},
             state_basis="kept",
         )

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from lpvstream._errors import LpvstreamError
-from lpvstream._select.stops import StartUp
 from lpvstream._tracking.block import Activity, Block
 from lpvstream._tracking.window import Contents, Window
 
-_FORMAT = 1
+_FORMAT = 2  # 1 had no `context`
 _FLOAT, _TICK = np.dtype("<f8"), np.dtype("<i8")
 
 
@@ -34,7 +33,11 @@ class WindowStorage:
         if contents is not self._contents:
             self._contents, self._index = contents, _index_of(contents, window.oldest)
             horizon = contents.end + window.block_size - self._stored
-            old = [block for block in (*contents.held, *contents.waiting) if block.ticks[0] < horizon]
+            old = [
+                block
+                for block in (*contents.held, *contents.waiting, *contents.context)
+                if block.ticks[0] < horizon
+            ]
             if old != self._archived:
                 self._archived, self._archive = old, _archive_of(old)
         return self._index, self._archive
@@ -63,11 +66,10 @@ def _index_of(contents: Contents, oldest: int) -> dict[str, Any]:
         "held": [_entry(block) for block in contents.held],
         "waiting": [_entry(block) for block in contents.waiting],
         "activity": contents.activity.value,
-        "start_up": contents.start_up and list(contents.start_up),
+        "context": [_entry(block) for block in contents.context],
         "taught": contents.taught,
         "end": contents.end,
         "replaced": contents.replaced,
-        "worked": list(contents.worked),
         "oldest": oldest,
     }
 
@@ -84,7 +86,7 @@ def _contents_from(
     index: dict[str, Any], archive: dict[str, Any], rows: np.ndarray, ticks: np.ndarray
 ) -> Contents:
     """rows, ticks: the newest samples. A row that is neither there nor in the archive is left out."""
-    if {index["format"], archive["format"]} != {_FORMAT}:
+    if not {index["format"], archive["format"]} <= {1, _FORMAT}:
         raise LpvstreamError(f"the stored window has the unknown format {index['format']!r}")
     rows = np.concatenate([np.frombuffer(archive["rows"], _FLOAT).reshape(-1, rows.shape[1]), rows])
     ticks, places = np.unique(np.append(np.frombuffer(archive["ticks"], _TICK), ticks), return_index=True)
@@ -105,11 +107,10 @@ def _contents_from(
         blocks(index["held"]),
         blocks(index["waiting"]),
         Activity(index["activity"]),
-        index["start_up"] and StartUp(*index["start_up"]),
         index["taught"],
         index["end"],
         index["replaced"],
-        tuple(index["worked"]),
+        blocks(index.get("context", [])),
     )
 
 

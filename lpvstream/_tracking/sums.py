@@ -13,9 +13,10 @@ import numpy as np
 
 from lpvstream._core import Samples, Scaling
 from lpvstream._core.cores import meanwhile
+from lpvstream._core.samples import stretches
 from lpvstream._signals import Signals
 from lpvstream._subspace import kernels
-from lpvstream._subspace.design import Design, complete_gram, runs_in
+from lpvstream._subspace.design import Design, complete_gram
 from lpvstream._subspace.predictor import predictor_with
 from lpvstream._subspace.ridge import Prior, Ridge
 from lpvstream._subspace.table import Table
@@ -69,9 +70,9 @@ class FrozenWindow:
         table, forgetting = self.table, self.samples.forgetting
         source = np.hstack([self.scaling.apply(self.samples.values), self.innovations])
         usable = standard.age >= table.plan.depth
-        runs, strip = runs_in(usable), sum(self.strips, _empty_strip(table))
+        runs, strip = stretches(usable), sum(self.strips, _empty_strip(table))
         usable[self.covered] = False
-        kernels.add_strip(table.plan, source, runs_in(usable), forgetting, len(source) - 1, strip)
+        kernels.add_strip(table.plan, source, stretches(usable), forgetting, len(source) - 1, strip)
         gram = complete_gram(table, strip, source, runs, forgetting)
 
         gain, shift = self._conversion(standard.scaling)
@@ -171,7 +172,7 @@ class Sums:
         if self._n_innovations:
             source = np.hstack([source, np.zeros((len(rows), self._n_innovations))])
         first = max(lead, depth)
-        runs = first + runs_in(ticks[first:] - ticks[first - depth : -depth] == depth)
+        runs = first + stretches(ticks[first:] - ticks[first - depth : -depth] == depth)
         if self._coefficients is not None:
             if past := [other.innovations[-depth:] for other in before if other.innovations is not None]:
                 known = np.concatenate(past)

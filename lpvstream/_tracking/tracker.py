@@ -36,6 +36,7 @@ class Tracker:
 
         reviews_early: the windows by which all reviews are brought forward.
         """
+        signals.check(options)
         layout = usual_layout(signals, options)
         check_memory(layout, None, BLOCKS)
         self._signals, self._options, self._sample_time = signals, options, sample_time
@@ -110,7 +111,7 @@ class Tracker:
             self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
         )
         # A model that leaves only noise seldom needs the Gram matrix in between, and that is dear to send.
-        is_settled = self._options.refine and self._memory.hints.appraisal and is_white(self.model, WHITE)
+        is_settled = self._options.refine and self._memory.hints.appraisals and is_white(self.model, WHITE)
         if is_settled and not (search or check_structure):
             frozen = frozen.without_sums()
         return Job(

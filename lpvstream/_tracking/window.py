@@ -5,24 +5,27 @@ If not, it waits, in case it turns out to lead up to one that can. Work is done 
 the result does not depend on how the stream was cut.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core import Scaling
+from lpvstream._core import Samples, Scaling
+from lpvstream._labels import Why, cleaned
+from lpvstream._labels.stops import may_have_fallen
 from lpvstream._options import LONGEST_DELAY, Options
-from lpvstream._select.correlation import channels_of
-from lpvstream._select.stops import StartUp, find_stops, running_down, worked_inputs
 from lpvstream._signals import Signals
 from lpvstream._subspace.table import Table
 from lpvstream._tracking import admission, retention
-from lpvstream._tracking.block import Activity, Block, cut, since
+from lpvstream._tracking.block import Activity, Block, bounds_of, since
 from lpvstream._tracking.sums import FrozenWindow, Sums
 
 BLOCKS = 16
 CHUNK = 256  # a block is a multiple of it
 _REFRESH_EVERY = 2048  # rows, for the coefficients of a MAX predictor
+_STOP_MEMORY = 4096  # ticks for which the samples of a stop are kept
+_WORKING = 3  # blocks with excitation, from which the plant can be told from a stop
 _HALF_LIFE = 2  # windows of excited rows, after which a block's strength counts half
 
 
@@ -32,11 +35,11 @@ class Contents(NamedTuple):
     held: tuple[Block, ...] = ()
     waiting: tuple[Block, ...] = ()  # newer than all that are held
     activity: Activity = Activity.EXCITED  # during the last block
-    start_up: StartUp | None = None
     taught: int = 0  # rows with excitation that were ever admitted
     end: int = 0  # the tick after the last block
     replaced: int = 0  # the blocks before this tick are known to be the next to go
-    worked: tuple[int, ...] = ()  # the inputs that were seen at work, and so mean a stop by falling to zero
+    # A start-up can be told only beside its stop, and a stop only beside samples of the working plant.
+    context: tuple[Block, ...] = ()
 
 
 class Window:
@@ -50,7 +53,6 @@ class Window:
         self._switched_off, self._n_open = np.zeros(size, bool), 0
         self.tick = 0  # of the next row
         self._in_gap = False
-        self._one_sided = False  # whether an input or output has ever kept its sign for a block
         self.oldest = 0  # no earlier tick may be in the window
         self.dead_time = 0  # of the plant, which each segment loses at its start
 
@@ -97,11 +99,10 @@ class Window:
     def let_go(self, tick: int) -> None:
         """Of all that came before this tick."""
         self.oldest, old = max(self.oldest, tick), self.contents
-        held, waiting = since(old.held, tick), since(old.waiting, tick)
-        if sum(map(len, held + waiting)) < CHUNK:
-            # A stop is only known as one beside samples of the running plant, so some wait on for that.
-            held, waiting = [], sorted((*old.held[-2:], *old.waiting), key=len)[-1:]
-        self.contents = old._replace(held=tuple(held), waiting=tuple(waiting))
+        held, waiting = tuple(since(old.held, tick)), tuple(since(old.waiting, tick))
+        working = [block for block in (*old.context, *old.held) if block.teaches and block.ticks[-1] < tick]
+        stops = [block for block in old.context if not block.teaches]
+        self.contents = old._replace(held=held, waiting=waiting, context=(*working[-_WORKING:], *stops))
 
     def rescale(self, scaling: Scaling) -> None:
         """Sum the same rows anew in other units."""
@@ -109,9 +110,6 @@ class Window:
         self.load(self.contents)
 
     def load(self, contents: Contents) -> None:
-        self._one_sided |= any(
-            self._keeps_a_sign(block.rows) for block in (*contents.held, *contents.waiting)
-        )
         self.contents = self._within_capacity(contents, self._sums.extend([], contents.held))
 
     def preview(self) -> Contents:
@@ -134,14 +132,8 @@ class Window:
         if not len(rows):
             return contents._replace(activity=Activity.STOPPED)
         nu, ny, _ = signals.sizes
-        if self._one_sided and len(contents.worked) < nu:
-            contents = contents._replace(
-                worked=worked_inputs(channels_of(rows, nu + ny), nu, contents.worked)
-            )
         usual = retention.usual_variance(held, self._half_life, nu or ny)
-        block = admission.judge(
-            rows, ticks, (*held[-3:], *waiting), usual, signals, self._options.feedthrough
-        )
+        block = self._judged(rows, ticks, held, (*held[-3:], *waiting))
         if (
             not block.teaches
             and not waiting
@@ -151,7 +143,7 @@ class Window:
         contents = contents._replace(
             activity=block.activity, taught=contents.taught + len(block) * block.teaches
         )
-        if block.activity in (Activity.REGULATED, Activity.IDLE):
+        if block.activity in (Activity.REGULATED, Activity.IDLE) and self._options.clean is not False:
             return contents._replace(waiting=(*waiting, block)[-self._margin :])
         near = [
             other
@@ -167,42 +159,69 @@ class Window:
 
     def _without_stops(self, final: bool) -> tuple[Contents, np.ndarray, np.ndarray]:
         """The contents, and the open block's rows and ticks. Hindsight may reveal a stop in older blocks."""
-        contents, (nu, ny, _) = self.contents, self._signals.sizes
-        blocks, n = (*contents.held, *contents.waiting), self._n_open
-        contents = contents._replace(end=int(self._ticks[n - 1]) + 1)
-        if not self._may_hold_a_stop(final):
-            first = np.searchsorted(self._ticks[:n], self.oldest)
-            return contents, self._rows[first:n].copy(), self._ticks[first:n].copy()
-        rows = np.concatenate([*(block.rows for block in blocks), self._rows[:n]])
-        ticks = np.concatenate([*(block.ticks for block in blocks), self._ticks[:n]])
-        channels, switched_off = channels_of(rows, nu + ny), np.zeros(len(rows), bool)
-        switched_off[-n:] = self._switched_off[:n]
-        stopped, start_up = find_stops(channels, nu, ticks, switched_off, contents.start_up, contents.worked)
-        if not final:
-            stopped[len(rows) - running_down(channels[list(contents.worked)]) :] = True
-        contents, kept = contents._replace(start_up=start_up), ~stopped
-        if stopped[:-n].any():
-            held = cut(contents.held, kept[:-n])
-            waiting = cut(contents.waiting, kept[sum(map(len, contents.held)) : -n])
-            contents = contents._replace(held=tuple(held), waiting=tuple(waiting))
-        kept = kept[-n:] & (ticks[-n:] >= self.oldest)
-        return contents, rows[-n:][kept], ticks[-n:][kept]
+        n, end = self._n_open, int(self._ticks[self._n_open - 1]) + 1
+        rows, ticks, off = self._rows[:n].copy(), self._ticks[:n].copy(), self._switched_off[:n]
+        contents, new = self.contents._replace(end=end), Block.of_stop(rows, ticks, self._signals)
+        if context := contents.context:
+            has_own = sum(block.teaches for block in contents.held) >= _WORKING
+            working = [block for block in context if block.teaches and not has_own]
+            context = (
+                *working,
+                *since([block for block in context if not block.teaches], end - _STOP_MEMORY),
+            )
+        if self._options.clean is not False and (off.any() or context or self._may_hold_a_stop(new, final)):
+            blocks = (*contents.held, *contents.waiting, new)
+            stopped = self._stopped_ticks((*blocks, *context), ticks[off], final)
+            held, waiting = (self._cut(part, stopped) for part in (contents.held, contents.waiting))
+            gone = (block.where(np.isin(block.ticks, stopped)) for block in blocks)
+            context += tuple(
+                Block.of_stop(part.rows, part.ticks, self._signals) for part in gone if len(part)
+            )
+            contents, off = (
+                contents._replace(held=tuple(held), waiting=tuple(waiting)),
+                np.isin(ticks, stopped),
+            )
+        contents = contents._replace(context=context)
+        kept = ~off & (ticks >= self.oldest)
+        return (contents, rows, ticks) if kept.all() else (contents, rows[kept], ticks[kept])
 
-    def _may_hold_a_stop(self, final: bool) -> bool:
-        """Signals that move about zero show a stop only by standing still."""
-        rows = self._rows[: self._n_open]
-        output, one_sided = rows[:, self._signals.sizes[0]], self._one_sided or self._keeps_a_sign(rows)
-        self._one_sided |= one_sided and final
-        return bool(
-            one_sided
-            or self.contents.start_up
-            or self._switched_off[: self._n_open].any()
-            or (output[1:] == output[:-1]).any()
+    def _cut(self, blocks: Sequence[Block], ticks: np.ndarray) -> list[Block]:
+        """Without these ticks. The rest of a block is judged again: the stop may have been its only move."""
+        kept: list[Block] = []
+        for block in blocks:
+            part = block.where(~np.isin(block.ticks, ticks))
+            if part is not block and len(part) and block.teaches:
+                part = replace(self._judged(part.rows, part.ticks, kept, kept[-3:]), taught=block.taught)
+            kept += [part] * bool(len(part))
+        return kept
+
+    def _judged(
+        self, rows: np.ndarray, ticks: np.ndarray, held: Sequence[Block], earlier: Sequence[Block]
+    ) -> Block:
+        nu, ny, _ = self._signals.sizes
+        usual = retention.usual_variance(held, self._half_life, nu or ny)
+        return admission.judge(rows, ticks, earlier, usual, self._signals, self._options.feedthrough)
+
+    def _stopped_ticks(self, blocks: Sequence[Block], declared: np.ndarray, final: bool) -> np.ndarray:
+        ticks, order = np.unique(np.concatenate([block.ticks for block in blocks]), return_index=True)
+        rows, units = np.concatenate([block.rows for block in blocks])[order], sum(self._signals.sizes)
+        samples = Samples(self._signals, rows, bounds_of(ticks), Scaling.identity(units), origin=ticks)
+        labels = cleaned(samples, np.isin(ticks, declared), going_on=not final).labels
+        return np.concatenate([declared, *(label.positions for label in labels if label.why is Why.STOPPED)])
+
+    def _may_hold_a_stop(self, new: Block, final: bool) -> bool:
+        """A quick look that spares most plants the labelling of the whole window at each block."""
+        (nu, ny, _), contents = self._signals.sizes, self.contents
+        ends = np.array([block.extremes for block in (*contents.held, *contents.waiting, new)])[
+            ..., : nu + ny
+        ]
+        lowest, highest = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        stands_still = np.count_nonzero(new.rows[1:, nu] == new.rows[:-1, nu]) >= 4
+        # A run-down takes an input further than the whole range of the blocks before.
+        widens = (
+            not final and len(ends) > 1 and (highest - lowest > 2 * np.ptp(ends[:-1], axis=(0, 1)))[:nu].any()
         )
-
-    def _keeps_a_sign(self, rows: np.ndarray) -> bool:
-        signs = np.sign(rows[:: 1 + len(rows) // 32, : sum(self._signals.sizes[:2])])
-        return bool(abs(signs.sum(axis=0)).max() == len(signs))
+        return bool(stands_still or widens or may_have_fallen(lowest, highest).any())
 
     def _within_capacity(self, contents: Contents, blocks: list[Block]) -> Contents:
         # Fewer regions keep longer segments, as dead time needs.

@@ -23,7 +23,7 @@ class _PlainConsole(Console):
         raise BrokenPipeError  # for cli.main, which ends every command alike
 
 
-_MOST_GAINS, _MOST_LAGS = 24, 4
+_LABELS_WIDTH, _PATH_WIDTH = 16, 30
 
 stdout = _PlainConsole(stderr=False)
 stderr = _PlainConsole(stderr=True)
@@ -133,49 +133,52 @@ def show_model(snapshot: Mapping[str, Any], curves: Sequence[Sequence[str]] = ()
     if shown:
         stdout.print()
         stdout.print(table(["Output", *shown], zip(snapshot["outputs"], *shown.values(), strict=True)))
-    if rows := list(_responses(snapshot)):
-        stdout.print()
-        stdout.print(
-            table(
-                ["At the mean scheduling" if snapshot["scheduling"] else "Response", "Value", "95 % band"],
-                rows,
-            )
-        )
+    _show_paths(snapshot)
     for warning in quality.get("warnings", ()):
         warn(warning)
 
 
-def _responses(snapshot: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """Gains, time constants and dead times. A wide plant shows only the first of each."""
-    quality, step = snapshot["quality"], snapshot["sample_time"]
-    gains = [
-        (f"Gain, {source} to {output}", band, "")
-        for output, bands in zip(snapshot["outputs"], quality.get("gain_bands", ()), strict=False)
-        for source, band in zip(snapshot["inputs"], bands, strict=True)
-    ]
-    lags = [("Time constant", band, " s") for band in quality.get("time_constant_bands", ())]
-    delays = zip(
-        snapshot["inputs"],
-        snapshot["structure"].get("delays", ()),
-        quality.get("delay_bands", ()),
-        strict=False,
-    )
-    dead_times = [
-        (f"Dead time, {name}", [step * low, step * delay, step * high], " s")
-        for name, delay, (low, high) in delays
-        if delay
-    ]
-    for label, band, unit in (*gains[:_MOST_GAINS], *lags[:_MOST_LAGS], *dead_times):
-        low, value, high = ("no limit" if end is None else f"{end:.4g}{unit}" for end in band)
-        yield label, value, f"{low} to {high}"
-    if len(gains) > _MOST_GAINS:
-        yield f"{len(gains) - _MOST_GAINS} more gains are in the model's quality", "", ""
+def _show_paths(snapshot: Mapping[str, Any]) -> None:
+    """A row for each output and a column for each input, in as many tables as the width asks."""
+    rows, inputs = snapshot["quality"].get("paths", ()), snapshot["inputs"]
+    if not any(path["grade"] for row in rows for path in row):
+        return
+    where = " at the mean scheduling" if snapshot["scheduling"] else ""
+    stdout.print(f"\nPaths{where}, with 95 % bands")
+    across = max((stdout.width - max(map(len, snapshot["outputs"])) - _LABELS_WIDTH) // _PATH_WIDTH, 1)
+    for first in range(0, len(inputs), across):
+        shown = slice(first, first + across)
+        lines = (
+            (output, "Gain\nTime constant\nDead time\nGrade", *map(_path, row[shown]))
+            for output, row in zip(snapshot["outputs"], rows, strict=True)
+        )
+        stdout.print(table(["To", "From", *inputs[shown]], lines))
+    for advice in (path["next_test"] for row in rows for path in row if "next_test" in path):
+        stdout.print(advice, soft_wrap=True)
+
+
+def _path(path: Mapping[str, Any]) -> str:
+    if path["grade"] == "absent":
+        return "0\n\n\nabsent"
+    low, _, high = path["gain"] or (None,) * 3
+    has_sign = low is not None and high is not None and low * high > 0
+    gain = _figure(path["gain"], " per s" if path["integrating"] else "")
+    times = (_figure(path[key], " s") for key in ("time_constant", "dead_time"))
+    return "\n".join([gain, *times, path["grade"] + ("" if has_sign else ", gain may be zero")])
+
+
+def _figure(band: Sequence[float | None] | None, unit: str) -> str:
+    if band is None:
+        return "none"
+    low, value, high = ("no limit" if end is None else f"{end:.4g}" for end in band)
+    return f"{value}{unit} ({low} to {high})"
 
 
 def _facts(snapshot: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     structure, quality = snapshot.get("structure", {}), snapshot["quality"]
-    chosen = [f"{key} {structure[key]}" for key in ("order", "past", "future", "degree") if key in structure]
-    yield "Model", ", ".join([snapshot["method"], *chosen])
+    chosen = [f"{key} {structure[key]}" for key in ("past", "future", "degree") if key in structure]
+    order = structure.get("plant_order", structure.get("order", len(snapshot["A"][0])))
+    yield "Model", ", ".join([snapshot["method"], f"order {order}", *chosen])
     if disturbances := structure.get("disturbance_states"):
         yield "Disturbance", f"{count(disturbances, 'state')} of its own, which the inputs do not drive"
     yield "Inputs", ", ".join(snapshot["inputs"]) or "none"

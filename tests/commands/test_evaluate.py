@@ -94,9 +94,9 @@ def test_a_faster_record_is_resampled_to_the_model(evaluate):
 
 
 def test_a_sentinel_is_named_and_not_scored(evaluate):
-    sentinel, gap = (
-        evaluate(columns={"y": np.where(np.arange(N) == 200, cell, Y)}) for cell in (-9999, np.nan)
-    )
+    """The next sample, whose scheduling reads it, goes with it."""
+    sentinel = evaluate(columns={"y": np.where(np.arange(N) == 200, -9999, Y)})
+    gap = evaluate(columns={"y": np.where(np.isin(np.arange(N), [200, 201]), np.nan, Y)})
     assert "warning" in sentinel.err
     assert sentinel.out == gap.out
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from lpvstream import identify
 from lpvstream._core import cores as cores_module
-from lpvstream._core.cores import ahead, all_cores, on_all_cores, stop_if_unwanted
+from lpvstream._core.cores import all_cores, on_all_cores
 from lpvstream_services.simulated import experiment
 
 PATIENCE = 60  # seconds
@@ -36,41 +36,9 @@ def test_every_core_works_at_once(cores):
     assert sorted(on_all_cores(lambda _: barrier.wait(PATIENCE), range(cores))) == list(range(cores))
 
 
-def test_a_core_whose_caller_waits_helps_with_what_it_waits_for(cores):
-    begun, barrier = threading.Event(), threading.Barrier(cores)
-
-    def work(part):
-        if not part:
-            return begun.wait(PATIENCE)
-        begun.set()
-        return len(on_all_cores(lambda _: barrier.wait(PATIENCE), range(cores)))
-
-    assert on_all_cores(work, [0, 1]) == [True, cores]
-
-
-def test_an_error_counts_only_where_its_result_is_taken(cores):
-    with ahead(lambda k: 1 / k, [2, 1, 0]) as results:
-        assert [next(results), next(results)] == [0.5, 1]
+def test_an_error_on_another_core_reaches_the_caller(cores):
     with pytest.raises(ZeroDivisionError):
         on_all_cores(lambda k: 1 / k, [2, 1, 0])
-
-
-def test_unwanted_work_ends_and_so_does_what_it_began(cores):
-    begun, ended = threading.Event(), threading.Event()
-
-    def long_work(_):
-        begun.set()
-        try:
-            for _ in range(1000 * PATIENCE):
-                stop_if_unwanted()
-                threading.Event().wait(0.001)
-        except Exception:
-            ended.set()
-            raise
-
-    with ahead(lambda k: on_all_cores(long_work, [0, 1]) if k else begun.wait(PATIENCE), [0, 1]) as results:
-        assert next(results)
-    assert ended.wait(PATIENCE)
 
 
 def test_helpers_have_the_callers_error_state(cores):

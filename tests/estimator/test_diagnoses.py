@@ -6,9 +6,8 @@ from scipy import signal
 
 import lpvstream
 from lpvstream import DataError, LpvstreamError
-from lpvstream._analysis.faults import left_out
-from lpvstream._analysis.screen import screen
 from lpvstream._core import Samples
+from lpvstream._labels import cleaned
 from lpvstream._signals import Signals
 from lpvstream_services.simulated import PLANTS
 from support.plants import fit_on_fresh_data, record
@@ -32,8 +31,6 @@ SINES = np.sin(np.outer(np.arange(1500), [0.31, 0.87]))
         ((U, Y, with_column(P, 0, 1e5)), "expression 'p1' is constant"),
         ((with_column(U, 1, 3 - 2 * U[:, 0]), Y, P), "inputs 'u1', 'u2' are collinear"),
         ((U, Y, with_column(P, 1, 1.8 * P[:, 0] + 32)), "'p1', 'p2' are collinear"),
-        ((SINES, Y, P), "Too little excitation.*single sine"),
-        ((SINES.round(2), Y, P), "Too little excitation"),
         ((U[:20], Y[:20], P[:20]), "Too few samples: 20"),
         ((U[:0], Y[:0], P[:0]), "Too few samples: 0"),
         ((U, with_column(Y, 0, np.where(np.arange(1500) % 3, Y[:, 0], np.nan)), P), "without a gap"),
@@ -42,6 +39,13 @@ SINES = np.sin(np.outer(np.arange(1500), [0.31, 0.87]))
 def test_data_that_cannot_give_a_model(data, reason):
     with pytest.raises(DataError, match=reason):
         lpvstream.identify(*data)
+
+
+@pytest.mark.parametrize("digits", [2, 12])
+def test_a_single_sine_is_too_little_excitation(digits):
+    u = SINES[:600, 0].round(digits)
+    y = np.roll(u, 2) + 0.05 * np.random.default_rng(0).normal(size=600)
+    assert "Little excitation" in " ".join(lpvstream.identify(u, y).quality["warnings"])
 
 
 def test_an_expression_that_is_not_finite_is_named():
@@ -68,7 +72,7 @@ def test_a_step_test_is_excitation_enough():
     assert model.at().gain()[0, 0] == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("size", [30.0, 1e6, 1e300])
+@pytest.mark.parametrize("size", [30.0, 1e6, 1.7e308])
 @pytest.mark.parametrize("which", range(3))
 def test_one_spike_does_not_harm_the_model(which, size):
     data = [part.copy() for part in (U, Y, P)]
@@ -82,10 +86,11 @@ def test_one_spike_does_not_harm_the_model(which, size):
 def test_the_peaks_of_a_square_are_no_spikes_but_the_square_of_a_spike_is(expression):
     signals = Signals(["u"], ["y"], [expression])
     table = np.random.default_rng(0).normal(size=(20_000, len(signals.channels)))
-    assert not screen(Samples.from_rows(signals, signals.rows(table)))
-    table[700, signals.channels.index(expression[0])] = 12
+    table[:, 1] += table[:, 0]
+    assert not cleaned(Samples.from_rows(signals, signals.rows(table))).labels
+    table[700, signals.channels.index(expression[0])] = 20
     samples = Samples.from_rows(signals, signals.rows(table))
-    lost = np.setdiff1d(samples.positions, left_out(samples, screen(samples)).positions)
+    lost = np.setdiff1d(samples.positions, cleaned(samples).samples.positions)
     assert lost.tolist() == ([700, 701] if signals.max_delay else [700])
 
 

@@ -10,7 +10,7 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure, System
 from lpvstream._core.poles import slowness
 from lpvstream._core.problem import Problem
-from lpvstream._refine.optimise import Descent, damped_step, refine
+from lpvstream._refine.optimise import damped_step, refine
 from lpvstream._refine.starts import grown, running, start_on
 from lpvstream._signals import Signals
 from lpvstream._signals.arrays import as_rows
@@ -127,18 +127,7 @@ def test_new_states_are_ranked_as_by_a_pass_for_each(twin, criterion):
 
     promises = [promise(trial) for trial in grown(fit)]
     assert promises == sorted(set(promises), reverse=True)
-    assert len(promises) == 6
-
-
-def test_a_descent_ends_where_a_refinement_would_whatever_it_was_asked_before(twin):
-    problem, truth, structure = twin
-    poor = System(0.1 * np.random.default_rng(0).normal(size=truth.theta.shape), truth.order)
-    start = start_on(replace(problem, criterion="simulation"), poor, structure)
-    goals = [-100.0, np.inf, -100.0, refine(start, 30).cost - 0.01]
-    descent, ends = Descent(start, 30), [refine(start, 30, to_beat=goal) for goal in goals]
-    assert ends[1].cost < ends[0].cost
-    for goal, end in zip(goals, ends, strict=True):
-        np.testing.assert_array_equal(descent.until(lambda goal=goal: goal).errors, end.errors)
+    assert len(promises) == 3
 
 
 def test_a_self_scheduled_free_run_starts_from_a_state_that_the_data_gives():

@@ -193,10 +193,10 @@ def test_a_worse_candidate_is_refused_with_the_reason(learned):
 
 def test_an_unstable_predictor_is_never_handed_out(monkeypatch):
     def spoiled(*arguments):
-        candidate, origin = search(*arguments)
+        ((candidate, origin),) = search(*arguments)
         system = candidate.final.system.copy()
         system["K"][:] *= 8
-        return replace(candidate, final=replace(candidate.final, system=system)), origin
+        return [(replace(candidate, final=replace(candidate.final, system=system)), origin)]
 
     search = fitting.found
     monkeypatch.setattr(fitting, "found", spoiled)

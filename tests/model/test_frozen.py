@@ -64,7 +64,6 @@ def test_a_point_may_be_given_as_steady_channels():
         (lambda: MODEL.at(), "needs 'p1'"),
         (lambda: MODEL.at([0, np.nan]), "must be finite"),
         (lambda: MODEL.at(POINT).frequency_response([1, 50]), "Nyquist frequency of 31.4"),
-        (lambda: known_plant([], A=[[[1]]], B=[[[1]]], C=[[[1]]]).at().gain(), "integrator"),
         (lambda: Model.from_dict(random_snapshot(inputs=[])).at(POINT).to_scipy(), "no input"),
     ],
 )
@@ -148,3 +147,8 @@ def test_the_initial_state_minimises_the_prediction_error():
 def test_an_initial_state_needs_enough_samples():
     with pytest.raises(DataError, match="at least 2 samples before the first gap, not 1"):
         MODEL.initial_state(U[:1], Y[:1], P[:1])
+
+
+def test_the_gain_is_infinite_on_an_integrating_path_alone():
+    plant = known_plant([], A=[[[1, 0], [0, 0.5]]], B=[[[-1, 0], [0, 1]]], C=[[[1, 1]]])
+    assert_allclose(plant.at().gain(), [[-np.inf, 2]])

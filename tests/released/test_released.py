@@ -42,6 +42,9 @@ def assert_kept(then, now, where=""):
         assert len(then) == len(now), where
         for index, pair in enumerate(zip(then, now, strict=True)):
             assert_kept(*pair, f"{where}/{index}")
+    elif isinstance(then, float) and "/evidence/" in where:
+        # Computed anew and published to three digits, so another processor may round the last one apart.
+        assert now == pytest.approx(then, rel=0.011, abs=0.0011), where
     else:
         assert now == (pytest.approx(then, rel=1e-9, abs=1e-12) if isinstance(then, float) else then), where
 

@@ -49,6 +49,16 @@ def logged(rng, rows, noise=0.0, step=0.0):
     return np.round(rows / step) * step if np.any(step) else rows
 
 
+def archived(values, band, lines):
+    """Stored at each move by the dead band, and read back held or in straight lines."""
+    stored = [0]
+    for t, value in enumerate(values):
+        stored += [t] * int(abs(value - values[stored[-1]]) > band)
+    if lines:
+        return np.interp(np.arange(len(values)), stored, values[stored])
+    return np.repeat(values[stored], np.diff([*stored, len(values)]))
+
+
 def with_stop(rng, rows, first, end, kind):
     """frozen: every channel keeps its value. zeros: all read 0. Otherwise the sensors stay live: the input
     goes to 0, at once (trip) or in 100 samples (ramp), and the output cools to 20 and warms up again."""

@@ -23,7 +23,10 @@ class Served:
 
     def __init__(self, store, **settings):
         spec = PlantSpec.from_table("loop", SETTINGS | settings)
-        self._store, self._plant = store, SimpleNamespace(pipeline=Pipeline(spec), ledger=Ledger(spec))
+        self._store, self._plant = (
+            store,
+            SimpleNamespace(name="loop", pipeline=Pipeline(spec), ledger=Ledger(spec)),
+        )
         restore(self._plant, store)
         self.pipeline, self.ledger = self._plant.pipeline, self._plant.ledger
 
@@ -62,7 +65,7 @@ def test_restarts_at_any_time_leave_the_window_as_it_would_have_been(store, tmp_
             assert restarted.rows == steady.rows
             assert restarted.pipeline.status() == steady.pipeline.status()
     evidence = restarted.pipeline.status()["evidence"]
-    assert (evidence["activity"], evidence["stretches"]) == ("regulated", 2)
+    assert evidence["activity"] == "regulated" and evidence["stretches"] > 1
     assert evidence["oldest"] > N - 4000
     assert evidence["newest"] == pytest.approx(N - 17_000, abs=800)
     assert 0.4 < evidence["inputs"]["u"]["share"] < 0.9

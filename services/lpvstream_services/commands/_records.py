@@ -166,21 +166,8 @@ def compare_sample_time(
 
 def usual_warmup(model: "Model") -> int:
     """An input acts only after its dead time, so the state can be found no sooner."""
-    return WARMUP + max(model.structure.get("delays") or [0])
-
-
-def without_bad_readings(model: "Model", table: "np.ndarray") -> tuple["np.ndarray", "np.ndarray", list[str]]:
-    """The table and its rows, with gaps for sentinels, spikes and frozen outputs; and a sentence on each."""
-    import numpy as np
-
-    from lpvstream._internal.models import bad_readings
-
-    rows = model.signals.rows(table, copy=False)
-    bad, sentences = bad_readings(model.signals, rows)
-    if bad.any():
-        table = np.where(bad[:, None], np.nan, table)
-        rows = model.signals.rows(table, copy=False)
-    return table, rows, sentences
+    parts = model.structure.get("parts") or [model.structure]
+    return WARMUP + max(max(part.get("delays") or [0]) for part in parts)
 
 
 def run_model(

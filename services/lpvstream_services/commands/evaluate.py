@@ -29,6 +29,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="samples that set the state at the start and after each gap, and are not scored "
         f"(default: {_records.WARMUP} more than the longest dead time)",
     )
+    parser.add_argument(
+        "--no-clean", dest="clean", action="store_false", help="score faulty readings and stops too"
+    )
     _records.add_resample_option(parser)
     _records.add_reading_options(parser)
 
@@ -37,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
     if (arguments.warmup or 0) < 0:
         raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
     from lpvstream import Model
-    from lpvstream._internal.models import record_warnings
+    from lpvstream._internal.models import record_warnings, true_table
     from lpvstream._internal.records import past_warmup
     from lpvstream_services import console
     from lpvstream_services.files.sampling import on_grid
@@ -60,7 +63,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
     warmup = _records.usual_warmup(model) if arguments.warmup is None else arguments.warmup
-    table, rows, faults = _records.without_bad_readings(model, record.table)
+    if arguments.clean:
+        table, rows, faults = true_table(model.signals, record.table)
+    else:
+        table, rows, faults = record.table, model.signals.rows(record.table, copy=False), []
     for warning in (*faults, *record_warnings(model, model.signals.split(rows)[2])):
         console.warn(warning)
     usable, scored = past_warmup(rows, 0), past_warmup(rows, warmup)

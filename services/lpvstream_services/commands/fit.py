@@ -72,7 +72,16 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         help="the grid that the rows are resampled to (default: from the time column, and 1 without one)",
     )
     add("--method", metavar="NAME", help=f"the subspace method: {', '.join(METHODS)}")
-    add("--order", type=int, metavar="N", help="the number of states")
+    add("--order", type=int, metavar="N", help="the number of the plant's states, without dead time")
+    add(
+        "--gain",
+        dest="gains",
+        type=_gain,
+        action="append",
+        metavar="OUTPUT:INPUT=0|+|-",
+        help="what you know of a path: that there is none, such as top:draw=0, or the sign of its gain",
+    )
+    add("--integrating", action="append", metavar="OUTPUT", help="an output that integrates, such as a level")
     add(
         "--delay",
         dest="delays",
@@ -86,6 +95,13 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         default=None,
         help="learn scheduling functions of the inputs, the delayed outputs and the given expressions",
+    )
+    add(
+        "--no-clean",
+        dest="clean",
+        action="store_false",
+        default=None,
+        help="take every finite sample as true, and leave none out",
     )
     add(
         "--certificate",
@@ -130,7 +146,7 @@ def run(arguments: argparse.Namespace) -> None:
     from lpvstream_services.commands._curves import curves
 
     signals = Signals(arguments.inputs, arguments.outputs, arguments.scheduling)
-    options = _options(arguments)
+    options = _options(arguments, signals)
     _check_destinations([path for path in (arguments.model, arguments.report) if path], arguments.files)
     records, sample_time = _read_samples(arguments, signals)
 
@@ -172,15 +188,28 @@ def _delay(text: str) -> tuple[str, int]:
     return name, int(samples)
 
 
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+def _gain(text: str) -> tuple[str, str]:
+    path, _, known = map(str.strip, text.rpartition("="))
+    if ":" not in path or known not in ("0", "+", "-"):
+        raise argparse.ArgumentTypeError(f"expected OUTPUT:INPUT=0, + or -, such as top:draw=0, not {text!r}")
+    return path, known
+
+
+def _options(arguments: argparse.Namespace, signals: "Signals") -> dict[str, Any]:
     """The options of `identify`, checked before any file is read."""
     options = {name: value for name in OPTION_NAMES if (value := getattr(arguments, name, None)) is not None}
     if arguments.refine == "none":
         options["refine"] = False
     if arguments.delays:
         options["delays"] = dict(arguments.delays)
-    if arguments.learn:
-        options["learn"] = True
+    if arguments.gains:
+        # A name may itself hold a colon, as historians' tags do.
+        paths = {f"{y}:{u}": (y, u) for y in signals.outputs for u in signals.inputs}
+        options["gains"] = {}
+        for path, known in arguments.gains:
+            if path not in paths:
+                raise LpvstreamError(f"--gain names {path!r}, and the paths are {', '.join(paths)}.")
+            options["gains"].setdefault(paths[path][0], {})[paths[path][1]] = known
     if arguments.depends:
         options["depends"] = {}
         for pair in arguments.depends:
@@ -188,7 +217,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
             if not expression:
                 raise LpvstreamError(f"--depends takes MATRIX=EXPRESSION, such as A=soc, not {pair!r}.")
             options["depends"].setdefault(matrix, []).append(expression)
-    Options.from_mapping(options).dependence(arguments.scheduling)
+    signals.check(Options.from_mapping(options))
     return options
 
 
@@ -251,5 +280,10 @@ def _write_report(path: Path, model: "Model", records: list["Sampled"]) -> None:
     times = records[0].times
     if len(records) > 1 or times is None or (np.diff(times) <= 0).any():
         times = model.sample_time * np.arange(len(table))
-    table = _records.without_bad_readings(model, table)[0]
+    for stretch in model.quality["left_out"]:
+        table[stretch["start"] : stretch["stop"]] = np.nan
+    for column, period in enumerate(model.quality["wraps"], len(model.inputs)):
+        if period:
+            known = np.isfinite(table[:, column])
+            table[known, column] = np.unwrap(table[known, column], period=period)
     write_report(path, model, times, *_records.run_model(model, table, _records.usual_warmup(model)))

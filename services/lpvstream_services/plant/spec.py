@@ -72,8 +72,7 @@ class PlantSpec:
             sample_time = positive_seconds("sample_time", table["sample_time"])
             window = keys.count("window", _DEFAULT_WINDOW, 100, _MAX_WINDOW, "samples")
             options = Options.from_mapping(_subset(table, OPTION_NAMES))
-            options.dependence(signals.scheduling)  # raises if `depends` names an unknown expression
-            options.given_delays(signals.inputs)  # and so if `delays` names an unknown input
+            signals.check(options)
             return cls(
                 name=name,
                 signals=signals,

@@ -1,11 +1,9 @@
 """What a model itself tells of whether a controller may rely on it."""
 
-from typing import Any
-
 import numpy as np
 
 from lpvstream import Model
-from lpvstream._internal.models import point_warnings
+from lpvstream._internal.models import point_warnings, poorly_known
 
 
 def sample_span(model: Model, accepted: int, time: float | None) -> tuple[int, int]:
@@ -20,12 +18,10 @@ def sample_span(model: Model, accepted: int, time: float | None) -> tuple[int, i
 
 
 def poor(model: Model) -> str | None:
-    paths: Any = model.quality.get("paths") or ()
-    for output, row in zip(model.outputs, paths, strict=False):
-        for source, path in zip(model.inputs, row, strict=False):
-            if path["grade"] == "poor":
-                return f"The model is poor: its samples leave the response of {output} to {source} open."
-    return None
+    if not (path := poorly_known(model.quality)):
+        return None
+    output, source = model.outputs[path[0]], model.inputs[path[1]]
+    return f"The model is poor: its samples leave the response of {output} to {source} open."
 
 
 def outside(model: Model, p: np.ndarray | None) -> str | None:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._select.correlation import (
+from lpvstream._analysis.correlation import (
     RIDGE,
     SIGNIFICANT,
     averages,
@@ -25,6 +25,7 @@ from lpvstream._select.correlation import (
     lagged,
     standardised,
 )
+from lpvstream._labels.logs import error_variance
 
 LAGS = 5
 _POLES = 1 - 1 / np.array([4.0, 16.0, 64.0])  # of the slow averages
@@ -64,7 +65,7 @@ class Laws(NamedTuple):
         averages = delay ** (lags + 1) * (1 - _POLES) / (1 - _POLES * delay)
         stack = np.hstack([_filtered(part) for part in segments])
         responses = np.hstack([delay ** np.arange(lags + 1), averages])
-        rounding = np.array([_rounding(channel) for channel in channels])
+        rounding = np.array([error_variance(channel) for channel in channels])
         return cls(n_inputs, stack, covariance_of(stack), responses, size[now] ** -2, shared, rounding)
 
     def is_controller(self, i: int, feedthrough: bool) -> bool:
@@ -151,12 +152,3 @@ def _filtered(segment: np.ndarray) -> np.ndarray:
     stack = np.vstack([lagged(segment[:, 1:], LAGS), averages(segment[:, :-LAGS].copy(), _POLES)[:, 1:]])
     starts = np.exp(np.outer(np.log(np.append(_POLES, 1)), np.arange(stack.shape[1])).clip(-50))
     return stack - np.linalg.solve(starts @ starts.T, starts @ stack.T).T @ starts
-
-
-def _rounding(channel: np.ndarray) -> float:
-    """The variance of the white noise that matches, at low frequencies, the error of a coarse log."""
-    steps = np.abs(np.diff(channel))
-    moves = steps[steps > 0]
-    if len(moves) < 8 or np.count_nonzero(moves < 1.01 * moves.min()) < len(moves) / 2:
-        return 0.0
-    return float(moves.min() ** 2 / 12 * len(steps) / len(moves))

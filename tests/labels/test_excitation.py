@@ -7,11 +7,12 @@ from scipy import signal
 import lpvstream
 from lpvstream import DataError
 from lpvstream._core import Samples
+from lpvstream._labels.regulation import regulated_inputs
 from lpvstream._options import Options
-from lpvstream._select.excitation import regulated_inputs
-from lpvstream._select.operation import judge_operation, while_running
+from lpvstream._select.dataset import Dataset
+from lpvstream._select.diagnoses import check_regulation
 from lpvstream._signals import Signals
-from support.loops import GAIN, by_hand, in_loop, logged, steps
+from support.loops import GAIN, archived, by_hand, in_loop, logged, steps
 from support.plants import record
 
 N = 3000
@@ -85,7 +86,7 @@ def test_a_short_wide_record_is_judged_loop_by_loop_and_only_warned_of():
     rng = np.random.default_rng(3)
     loops = np.array([in_loop(rng, 2 * steps(rng, 700, 50, 150) * (k != 2)) for k in range(6)])
     rows = np.hstack(loops.T)
-    (warning,) = judge_operation(Samples.from_rows(Signals.numbered(6, 6, 0), rows), Options()).warnings[-1:]
+    (warning,) = check_regulation(Samples.from_rows(Signals.numbered(6, 6, 0), rows), Options())[0]
     assert "Only a controller seems to move 'u3'." in warning
 
 
@@ -117,7 +118,17 @@ def test_one_setpoint_move_gives_the_plant_and_not_part_of_the_controller(contro
 
 def test_a_fit_keeps_the_moves_of_a_long_record_and_leaves_out_the_rest():
     rows = in_loop(np.random.default_rng(6), 2.0 * (np.arange(20_000) > 12_000))
-    kept, (warning,) = while_running(Samples.from_rows(Signals.numbered(1, 1, 0), rows), Options())
-    assert (kept.n_segments, "only a controller" in warning) == (1, True)
-    assert len(kept) < 3200
-    assert np.isin(rows[11_400:12_700, 1], kept.y).all()
+    data = Dataset.prepare(Samples.from_rows(Signals.numbered(1, 1, 0), rows), Options(), np.empty(0))
+    assert (data.centred.n_segments, "only a controller" in data.warnings[0]) == (1, True)
+    assert len(data.centred) < 3200
+    assert np.isin(np.arange(11_400, 12_700), data.centred.positions).all()
+
+
+@pytest.mark.parametrize("lines", [False, True])
+@pytest.mark.parametrize("band", [0.1, 0.3])
+def test_a_historians_dead_band_is_no_excitation_and_hides_none(band, lines):
+    rng = np.random.default_rng(7)
+    quiet, moved = (in_loop(rng, size * steps(rng, 6000, 200, 400), "slow PI", 0.04) for size in (0, 5))
+    with pytest.raises(DataError, match="Move the setpoint"):
+        lpvstream.identify(*(archived(column, band, lines) for column in quiet.T))
+    assert regulated(np.transpose([archived(column, band, lines) for column in moved.T])) == [False]

@@ -52,9 +52,9 @@ def covariance_of(stack: np.ndarray) -> np.ndarray:
     return stack @ stack.T / stack.shape[1] - np.outer(mean, mean) + RIDGE * np.eye(len(stack))
 
 
-def is_answered(u: np.ndarray, y: np.ndarray) -> bool:
-    """Whether some output's changes follow some input's, after any dead time. Rows are channels."""
-    found = correlations(whitened(standardised(u)), whitened(standardised(y)))[..., 1:]
+def are_related(u: np.ndarray, y: np.ndarray) -> bool:
+    """Whether some output's changes go with some input's, at once or after a dead time. Rows are channels."""
+    found = correlations(whitened(standardised(u)), whitened(standardised(y)))
     return bool(np.abs(found).max() > SIGNIFICANT / np.sqrt(u.shape[1]))
 
 

@@ -1,0 +1,152 @@
+"""The tests that engineers run on a plant, and the table of paths that they get back."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import lpvstream
+from lpvstream import LpvstreamError, Model, StreamingIdentifier
+
+NAMES = {"inputs": ["steam", "draw"], "outputs": ["top", "level"]}
+
+
+def lag(u, gain, time_constant, dead_time):
+    """From rest under the first input."""
+    pole = np.exp(-1 / time_constant)
+    return signal.lfilter([0] * (dead_time + 1) + [gain * (1 - pole)], [1, -pole], u - u[0])
+
+
+def steps(rng, n, hold):
+    return rng.choice([-1.0, 1.0], n // hold + 1).repeat(hold)[:n]
+
+
+def noisy(rng, y, noise):
+    return y + noise * rng.normal(size=np.shape(y))
+
+
+def unit(seed, n=1500):
+    """The draw does not reach the top, and the level integrates it."""
+    rng = np.random.default_rng(seed)
+    steam, draw = steps(rng, n, 40), steps(rng, n, 55)
+    level = -0.02 * np.cumsum(np.r_[np.zeros(4), draw[:-4] - draw[0]]) + lag(steam, 0.8, 6, 0)
+    return np.c_[steam, draw], noisy(rng, np.c_[lag(steam, 2, 15, 9), level], 0.05)
+
+
+def figures(path):
+    return [path[key][1] for key in ("gain", "time_constant", "dead_time")]
+
+
+@pytest.mark.parametrize(("seed", "at"), [(0, 3), (1, 10), (2, 60)])
+def test_one_step_gives_gain_time_constant_and_dead_time(seed, at):
+    u = 40 + 5.0 * (np.arange(300) >= at)
+    y = noisy(np.random.default_rng(seed), 60 + lag(u, -2, 30, 10), 0.1)
+    (path,) = lpvstream.identify(u, y, sample_time=2).quality["paths"][0]
+    assert figures(path) == pytest.approx([-2, 60, 20], rel=0.1)
+    assert path["grade"] == "good"
+
+
+def test_runs_that_are_each_logged_from_their_step():
+    rng = np.random.default_rng(0)
+    u = [size * (np.arange(150) >= 1) for size in (1.0, -2.0, 3.0, -1.5)]
+    model = lpvstream.identify(u, [noisy(rng, lag(each, 2, 20, 5), 0.03) for each in u])
+    assert figures(model.quality["paths"][0][0]) == pytest.approx([2, 20, 5], rel=0.1)
+
+
+def test_a_given_order_counts_no_dead_time():
+    u = steps(rng := np.random.default_rng(0), 800, 30)
+    model = lpvstream.identify(u, noisy(rng, lag(u, 1, 8, 12), 0.05), order=1)
+    assert (model.structure["plant_order"], list(model.structure["delays"])) == (1, [12])
+
+
+def test_the_bands_hold_the_truth_about_as_often_as_they_say():
+    held = []
+    for seed in range(12):
+        u = 1.0 * (np.arange(250) >= 30)
+        model = lpvstream.identify(u, noisy(np.random.default_rng(seed), lag(u, 2, 25, 8), 0.1))
+        path = model.quality["paths"][0][0]
+        truths = {"gain": 2, "time_constant": 25, "dead_time": 8}
+        held += [path[key][0] <= truth <= path[key][2] for key, truth in truths.items()]
+    assert np.mean(held) > 0.85
+
+
+@pytest.fixture(scope="module")
+def found():
+    return lpvstream.identify(*unit(0), **NAMES)
+
+
+def test_a_level_spoils_no_other_path(found):
+    (top_steam, top_draw), (level_steam, level_draw) = found.quality["paths"]
+    assert figures(top_steam) == pytest.approx([2, 15, 9], rel=0.05)
+    assert top_draw["grade"] == "absent"
+    assert level_draw["integrating"]
+    assert level_draw["gain"][1] == pytest.approx(-0.02, rel=0.03)
+    assert not level_steam["integrating"]
+    np.testing.assert_allclose(found.at().gain(), [[2, 0], [0.8, -np.inf]], atol=0.08)
+
+
+def test_a_model_of_several_parts_is_one_model_to_its_user(found):
+    u, y = (part[700:] for part in unit(0))
+    for model in (found, Model.from_dict(found.to_dict()), Model.from_dict(found.to_dict(compact=True))):
+        assert np.std(model.simulate(u, None, y, 100) - y, axis=0) == pytest.approx(0.05, abs=0.03)
+        assert figures(model.at().paths()[0][0]) == pytest.approx(figures(found.quality["paths"][0][0]))
+
+
+def test_the_units_change_nothing(found):
+    u, y = unit(0)
+    other = lpvstream.identify(1e4 * u + 7, y * [1e-3, 50] - 300, **NAMES)
+    assert other.order == found.order
+    assert figures(other.quality["paths"][0][0]) == pytest.approx(
+        np.multiply(figures(found.quality["paths"][0][0]), [1e-7, 1, 1]), rel=1e-3
+    )
+
+
+def test_what_the_user_knows_holds_in_a_stream_too():
+    identifier = StreamingIdentifier(
+        **NAMES, window=1000, gains={"level": {"steam": 0}}, integrating=["level"]
+    )
+    u, y = unit(2)
+    y[:, 1] -= lag(u[:, 0], 0.8, 6, 0)
+    for part in np.split(np.arange(1500), [900, 1200]):
+        identifier.update(u[part], y[part])
+        from_steam, from_draw = identifier.realize().quality["paths"][1]
+        assert (from_steam["grade"], from_draw["integrating"]) == ("absent", True)
+
+
+@pytest.mark.parametrize("known", [0, "-"])
+def test_data_that_contradicts_the_user_gives_a_warning(known):
+    model = lpvstream.identify(*unit(0, 600), **NAMES, gains={"top": {"steam": known}})
+    assert model.at().gain()[0, 0] <= 0
+    assert any("'steam'" in text and "'top'" in text for text in model.quality["warnings"])
+
+
+@pytest.mark.parametrize(
+    "options", [{"gains": {"top": {"stem": 0}}}, {"gains": {"top": {"steam": 2}}}, {"integrating": ["levl"]}]
+)
+def test_a_mistake_in_what_the_user_knows_is_named(options):
+    with pytest.raises(LpvstreamError, match=next(iter(options))):
+        lpvstream.identify(*unit(0, 200), **NAMES, **options)
+
+
+def test_following_the_advice_narrows_the_band():
+    def path_after(u):
+        y = noisy(np.random.default_rng(1), lag(u, 1, 40, 3), 0.15)
+        return lpvstream.identify(u, y).quality["paths"][0][0]
+
+    brief = 0.06 * steps(np.random.default_rng(0), 600, 25)
+    before = path_after(brief)
+    hold = round(float(re.search(r"about (\S+) s", before["next_test"])[1]))
+    after = path_after(np.r_[brief, np.repeat([0.6, -0.6, 0.6, -0.6, 0.6], hold)])
+    assert (before["grade"], after["grade"]) == ("poor", "good")
+    assert np.ptp(after["gain"]) < np.ptp(before["gain"]) / 4
+
+
+def test_the_paths_at_another_operating_point():
+    rng = np.random.default_rng(0)
+    u, p = steps(rng, 2000, 20), np.sin(np.arange(2000) / 90)
+    model = lpvstream.identify(u, noisy(rng, lag(np.r_[0, (u * (2 + p))[1:]], 1, 6, 0), 0.05), p)
+    for point in (-1, 1):
+        low, gain, high = model.at([point]).paths()[0][0]["gain"]
+        assert low < gain < high
+        assert gain == pytest.approx(2 + point, abs=0.05)
