@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Trace:
         self._signals = signals
         self._pieces: deque[Piece] = deque()
         self._count = 0
+        self._lift = signals, RowLift(signals, signals)  # to the rows of the last model
 
     def add(self, piece: Piece) -> None:
         # A copy, because a view would keep the whole of a large message alive.
@@ -35,10 +37,12 @@ class Trace:
         """The model's, at the newest sample. None in a gap."""
         if not (self._pieces and model.scheduling):
             return None
-        rows = self._pieces[-1].rows
-        if self._signals != model.signals:
-            rows = RowLift(self._signals, model.signals).push(join(list(self._pieces)).rows)
-        return model.signals.split(rows[-1])[2]
+        if self._lift[0] != model.signals:
+            self._lift = model.signals, RowLift(self._signals, model.signals)
+        # Every status asks, so only the rows that the expressions reach back to are taken.
+        needed = 1 + model.signals.max_delay
+        newest = [piece.rows[-needed:] for piece in islice(reversed(self._pieces), needed)]
+        return model.signals.split(self._lift[1].push(np.concatenate(newest[::-1]))[-1])[2]
 
     def payload(self, model: Model | None, outputs: tuple[str, ...], first_output: int) -> dict[str, Any]:
         """`measured` and `predicted` are [output][point]. Null marks a gap, or that there is no model."""
