@@ -63,7 +63,7 @@ def close_the_loop(change, seed, next_model):
     """The error at each sample. next_model(t, samples) is called every EVERY samples, with the new ones."""
     rng, controller = np.random.default_rng(seed), Controller({"heat": 0.0}, {"power": (0, 100)})
     flow = 1 + 0.4 * np.sin(np.arange(END) / 130)
-    setpoints, by_hand = (np.repeat(rng.uniform(*ends, END // 60), 60) for ends in ((22, 30), (10, 50)))
+    setpoints, by_hand = (np.repeat(rng.uniform(*ends, END // 60 + 1), 60) for ends in ((22, 30), (10, 50)))
     x, powers, samples, errors = np.zeros(2), [0.0] * 20, [], []
     for t, noise in enumerate(NOISE * rng.standard_normal(END)):
         gain, delay = (HEALTHY if t < CHANGE else change).values()
