@@ -10,8 +10,8 @@ from lpvstream._checks import whole_number
 from lpvstream._core.deadtime import with_delay_lines
 from lpvstream._core.lazy import cached_property
 from lpvstream._core.system import PARTS, System
-from lpvstream._errors import LpvstreamError
-from lpvstream._model import export
+from lpvstream._errors import LpvstreamError, suggestion
+from lpvstream._model import export, tuning
 from lpvstream._model.data import ModelData
 from lpvstream._model.memory import delay_lines
 from lpvstream._model.paths import Reach, table
@@ -115,6 +115,24 @@ class FrozenModel:
                 small.lags @ to_inputs,
             )
         return table(system, delays, self.sample_time, self._reach)
+
+    def tune(self, input: str, output: str, *, speed: float = 1.0, derivative: bool = False) -> tuning.Tuning:
+        """PI settings for a path by the SIMC rule, or with `derivative` PID, and their margins.
+
+        At `speed` 1 the gain margin is above 2 and the phase margin above 40 degrees, also at the worse
+        end of the bands. At 2 the closed loop is twice as fast. Raises DataError if it declines.
+        """
+        for name, names in ((input, self.inputs), (output, self.outputs)):
+            if name not in names:
+                raise LpvstreamError(
+                    f"tune() takes an input and an output, not {name!r}. {suggestion(str(name), names)}"
+                )
+        i, j = self.inputs.index(input), self.outputs.index(output)
+
+        def response(omega: np.ndarray) -> np.ndarray:
+            return self.frequency_response(omega)[:, j, i]
+
+        return tuning.tune(self.paths()[j][i], response, self.poles(), self.sample_time, speed, derivative)
 
     def frequency_response(self, omega: Any) -> np.ndarray:
         """C (z I - A)^-1 B + D at z = exp(i omega sample_time): complex, (len(omega), n_y, n_u).
