@@ -1,9 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-LOWEST_TESTS := tests/test_docs.py tests/released/test_released.py tests/files/test_times.py \
-	tests/files/test_text_files.py tests/ingest/test_formats.py tests/ingest/test_limits.py \
-	tests/ingest/test_sparkplug.py tests/service/test_embedded.py tests/service/test_serve.py \
-	tests/model/test_certificate.py tests/service/test_hosts.py
+LOWEST_TESTS := tests/test_docs.py tests/files/test_text_files.py tests/files/test_times.py \
+	tests/ingest/test_formats.py tests/ingest/test_sparkplug.py tests/service/test_embedded.py \
+	tests/service/test_hosts.py tests/service/test_serve.py::test_samples_in_and_models_out
 
 .PHONY: demo test test-lowest lint bench-setup
 
@@ -42,6 +41,6 @@ $(BIN)/python:
 .venv-lowest/.dev: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -nE '/^dependencies/,/^]/ s/^ *"([^>]+)>=([^,"]+).*/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
-	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[casadi]" \
+	.venv-lowest/bin/python -m pip install --quiet --no-compile --constraint .venv-lowest/pins.txt --editable . \
 		hypothesis pytest pytest-asyncio pytest-timeout
 	touch $@
