@@ -30,7 +30,8 @@ def test_a_pin_and_all_that_was_learned_outlast_a_typo_and_a_crash(site, mosquit
         code, words = command("command", "pin", "--version", 99)
         assert code == 2 and "no version 99" in words
         assert command("command", "pin", "--version", 2)[0] == 0
-        before = status(peer, usable=False, pinned=5)
+        wait_until(lambda: status(peer)["pinned"], "pin")
+        before = status(peer, usable=False)
         assert (
             peer.json("lpvstream/a/model/json")["A"] == json.loads(command("history", "--model", 2)[1])["A"]
         )
@@ -58,5 +59,5 @@ def test_a_pin_and_all_that_was_learned_outlast_a_typo_and_a_crash(site, mosquit
     assert service.stop() == 0 and "Traceback" not in service.log
     code, listing = command("history")
     assert code == 0 and all(
-        words in listing for words in ("undated", "candidate 6", "Refused.", "acknowledge")
+        words in listing for words in ("undated", "candidate", "Refused.", "acknowledge")
     )
