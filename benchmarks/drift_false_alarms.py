@@ -1,55 +1,41 @@
-"""How many samples really pass between false alarms, for each `false_alarm_interval`.
+"""False alarms on healthy plants outside the model set, and the change of gain that each would show.
 
-Every run identifies its own reference and calibrates its own thresholds, as the service would.
+Every run identifies its own reference on one window and measures its own limits, as the service would.
 """
 
 import argparse
-from itertools import pairwise
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lpvstream
-from tests.support.drifting import Run, entries, watch
+from benchmarks._nonlinear import PLANTS
+from tests.support.drifting import entries, watch
 
-WINDOW = 10_000
-INTERVALS = (10_000, 100_000, 1_000_000)
-
-
-def healthy_rows(name, samples, seed):
-    run = Run("twin" if name == "misfit" else name, samples, seed, snr_db=30 if name == "misfit" else 10)
-    return run.plant.signals, run.rows_outside_the_model_set() if name == "misfit" else run.rows()
+WINDOW, NOISE = 5_000, 0.03
 
 
-def measure(name, runs, samples):
-    """For each interval: the alarms, the samples outside alarms, and those inside."""
-    totals = np.zeros((len(INTERVALS), 3), int)
-    for seed in range(runs):
-        signals, rows = healthy_rows(name, WINDOW + samples, seed)
-        reference = lpvstream.identify(*signals.split(rows[:WINDOW]))
-        for total, interval in zip(totals, INTERVALS, strict=True):
-            reports = watch(reference, rows, WINDOW, interval)
-            alarmed = sum(
-                new["time"] - old["time"] for old, new in pairwise(reports) if old["state"] == "alarm"
-            )
-            total += len(entries(reports)), samples - int(alarmed), int(alarmed)
-    return totals
+def watched(plant, seed, samples, interval):
+    rng = np.random.default_rng(seed)
+    u, y = plant(rng, WINDOW + samples)
+    y = y + NOISE * y.std() * rng.normal(size=len(y))
+    reference = lpvstream.identify(u[:WINDOW], y[:WINDOW])
+    return watch(reference, np.column_stack([u, y]), WINDOW, interval)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--samples", type=int, default=250_000, help="per run, after the reference's window")
-    parser.add_argument("--plants", nargs="+", default=["twin", "flap", "varying", "feedback", "misfit"])
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--samples", type=int, default=220_000, help="per run, after the reference's window")
+    parser.add_argument("--interval", type=int, default=1_000_000, help="the false_alarm_interval")
     arguments = parser.parse_args()
-    print(
-        "| Plant | Setting | Alarms | Samples between them | Samples that one lasts |\n|---|--:|--:|--:|--:|"
-    )
-    for name in arguments.plants:
-        totals = measure(name, arguments.runs, arguments.samples)
-        for interval, (alarms, quiet, alarmed) in zip(INTERVALS, totals, strict=True):
-            between, lasts = (f"{total / alarms:,.0f}" if alarms else "" for total in (quiet, alarmed))
-            print(f"| {name} | {interval:,} | {alarms} | {between} | {lasts} |", flush=True)
+    print("| Plant | Samples watched | False alarms | Median `detectable` |\n|---|--:|--:|--:|")
+    for plant in PLANTS:
+        runs = [watched(plant, seed, arguments.samples, arguments.interval) for seed in range(arguments.runs)]
+        tested = sum(report["tested"] for run in runs for report in run if report["state"] != "alarm")
+        alarms = sum(len(entries(run)) for run in runs)
+        share = np.median([run[-1]["detectable"]["u1"] for run in runs])
+        print(f"| {plant.__name__.replace('_', ' ')} | {tested:,} | {alarms} | {share:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

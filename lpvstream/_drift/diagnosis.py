@@ -1,164 +1,255 @@
-"""When a change began, and what it is."""
+"""What has changed, by how much, and since when."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvstream._drift.baseline import Baseline
+from lpvstream._drift.evidence import Block, Sums, added, all_parameters
 from lpvstream._drift.faults import named_faults
-from lpvstream._drift.finding import rank_channels
-from lpvstream._drift.horizon import Block, Horizon, Span
-from lpvstream._drift.probe import Evidence
-from lpvstream._drift.thresholds import HORIZONS, Thresholds
+from lpvstream._drift.profile import Profile
+from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._signals import Signals
 
 _EXPLAINED = 0.7  # the share of the excess statistic that names a cause
-_HAS_MEAN = 0.25  # the share that an offset must explain to rule out noise
+_LARGE = 0.9  # the same, of the residuals' energy
+_HAS_MEAN = 0.25  # the share that a named fault must explain to rule out noise
 _CHANCE = 2.0  # standard deviations of the statistic that a cause need not explain
-_ERROR_LENGTH = 0.7  # of the root mean square
-_PREFERENCE = 0.02  # by which share a less preferred fault must be better
+_CLEAR = 10.0  # a chi-square of one degree of freedom that is no chance
+_PREFERENCE = 0.03  # by which share a less preferred fault must be better
+_COLOURED = 0.5  # a correlation between neighbouring residuals that noise does not have
+_UNUSUAL = 1.5  # times the longest that a healthy reading stood still
+_MOST_RANKED = 5
 
 
 @dataclass(frozen=True)
-class Change:
+class Finding:
+    """The fields are keys of the report."""
+
     cause: str
     channel: str | None
     size: float | None
-    healthy: list[float]  # in the Baseline's coordinates: where the plant is if it has not changed
-    vector: list[float]  # from there to where it is if it has
-    inflation: float  # of the statistic along it, on a healthy plant
+    onset: float | None
+    channels: list[dict[str, Any]]
+    revised: bool = False  # whether this alarm has had another cause
 
-    def doubt(self, evidence: Evidence) -> float:
-        """The log-likelihood ratio of a block, for the healthy plant against this change."""
-        shown, expected = self.signature(evidence)
-        return (expected / 2 - shown) / self.inflation
 
-    def signature(self, evidence: Evidence) -> tuple[float, float]:
-        """The block's score along the change, and what that would be if the change filled the block."""
-        image = evidence.information @ self.vector
-        return float(evidence.score @ self.vector - image @ self.healthy), float(image @ self.vector)
+class Change(NamedTuple):
+    """A finding as a hypothesis: a move along the columns of Sums, and each output's noise variance."""
+
+    finding: Finding
+    move: list[float]
+    variances: list[float]
+    left: float = 0.0  # the excess that it does not explain, in variances of the noise
+
+    def expected(self, sums: Sums) -> float:
+        """The chi-square that it would leave on these samples."""
+        k = len(self.move)
+        return float(self.move @ sums.gram[:k, :k] @ self.move)
+
+    def doubt(self, sums: Sums, partial: np.ndarray) -> float:
+        """The log-likelihood ratio of some samples, for the healthy plant against this change."""
+        squares, ratios = (partial @ sums.scatter @ partial.T).diagonal(), np.array(self.variances)
+        of_noise = np.sum(sums.samples * np.log(ratios) - squares * (1 - 1 / ratios)) / 2
+        return float(of_noise + self.expected(sums) / 2 - sums.gram[: len(self.move), -1] @ self.move)
 
 
 class Diagnosis:
-    def __init__(self, signals: Signals, baseline: Baseline, thresholds: Thresholds) -> None:
-        self._signals, self._outputs, self._faults = signals, signals.outputs, named_faults(signals)
-        self._baseline, self._thresholds = baseline, thresholds
+    def __init__(self, signals: Signals, profile: Profile, misfit: float) -> None:
+        """misfit: by how much the healthy plant's chi-squares exceed chance."""
+        self._signals, self._profile, self._misfit = signals, profile, misfit
+        self._faults, self._named = len(profile.bias), named_faults(signals)
+        (nu, ny, _), unit = signals.sizes, np.eye(len(profile.bias))
+        offsets, gains = unit[:, : nu + ny] / np.roll(profile.scale[: nu + ny], -nu), unit[:, nu + ny :]
+        about_zero = gains + np.roll(offsets, nu, axis=1) * profile.centre[: nu + ny]
+        self._directions = np.hstack([offsets, gains, about_zero])  # of `named_faults`, per unit of size
 
-    def changed_blocks(self, horizon: Horizon) -> int:
-        """How many of the newest blocks have changed.
+    def of_samples(self, times: np.ndarray, series: np.ndarray, step: bool = False) -> Change:
+        """From the newest tested samples, as `innovate` gives them, with the likeliest onset among them.
 
-        The run that stands out most says roughly what changed. Given that, the likeliest run is sharper.
+        step: whether the predictor has refused the last, so that a sensor's offset shows in full.
         """
-        inflation = self._thresholds.inflation[1]
+        profile, ny = self._profile, len(self._signals.outputs)
+        series = series[: -LONGEST_SPIKE - 2 : -1].copy() if step else series[::-1]
+        if step:
+            series[:, :, :ny] = profile.blind_whitening[::-1][: len(series)]
+        w, signatures = series[:, :, -1], series[:, :, :-1] @ self._directions
+        # Row i of each sum is over the newest i + 1 samples.
+        scores = np.einsum("ti,tif->tf", w, signatures).cumsum(axis=0)
+        explained = scores**2 / (np.einsum("tif,tif->tf", signatures, signatures).cumsum(axis=0) + 1e-200)
+        squares, counts = ((w @ profile.partial.T) ** 2).cumsum(axis=0), np.arange(1, len(w) + 1)[:, None]
+        prominence = np.hstack([explained, _loudness(np.maximum(squares, counts), counts)]).max(axis=1)
+        fewest = min(LONGEST_SPIKE, len(w) - 1)
+        count = 1 + fewest + int(prominence[fewest:].argmax())
+        X, w = series[:count].reshape(count * ny, -1), w[:count]
+        sums, excess = Sums(X.T @ X, X.T @ X, w.T @ w, count), np.sum(w**2) - w.size
+        is_smooth = np.sum(w[1:] * w[:-1]) > _COLOURED * excess > 0
+        needed = min(_loudness(squares[count - 1], count).sum(), self._needed(excess, w.size))
+        change = self._single(sums, needed) or (self._dynamics(sums) if is_smooth else self._noise(sums))
+        left = (excess - explained[count - 1].max()) / w.size
+        return change._replace(finding=replace(change.finding, onset=float(times[-count])), left=float(left))
 
-        def prominence(span: Span) -> float:
-            return float((span.statistics / self._thresholds.textbook(span.freedom) / inflation).max())
+    def of_blocks(self, blocks: Sequence[Block]) -> tuple[Change, int]:
+        """The change, and how many of the newest blocks have it.
 
-        change = self.change(max(horizon.spans(range(1, len(horizon.blocks) + 1)), key=prominence))
-        doubts = np.cumsum([change.doubt(block.evidence) for block in reversed(horizon.blocks)])
-        return 1 + int(doubts.argmin())
+        The run that stands out most says roughly what has changed. Given that, the likeliest run is sharper.
+        """
+        lengths = {min(2**power, len(blocks)) for power in range(5)}
+        rough = self.of_sums(max((added(blocks[-length:]) for length in lengths), key=self._prominence))
+        doubts = np.cumsum([rough.doubt(block.sums, self._profile.partial) for block in reversed(blocks)])
+        changed = 1 + int(doubts.argmin())
+        # The block with the onset shows only a part of the change, while the predictor still rings.
+        change = self.of_sums(added(blocks[-max(changed - 1, 1) :]))
+        return change._replace(finding=replace(change.finding, onset=blocks[-changed].first_time)), changed
 
-    def change(self, span: Span) -> Change:
-        inflation = self._thresholds.inflation_at(span.blocks)
-        ratios = span.statistics / self._thresholds.textbook(span.freedom) / inflation
-        ny = len(self._outputs)
-        # Any change of the dynamics also leaves larger residuals, so those count only on their own.
-        noise = self._noise_level(span, int(ratios[-ny:].argmax()))
-        if ratios[:-ny].max() < min(1, ratios[-ny:].max()):
-            return noise
-        change = self._parameter_change(span, int(ratios[:-ny].argmax()))
-        return noise if change.cause == "noise" and ratios[-ny:].max() > 1 else change
-
-    def ranking(self, span: Span, named: str | None) -> list[dict[str, Any]]:
-        ratios = span.statistics / self._thresholds.inflation_at(span.blocks)
-        return rank_channels(self._signals, ratios[1:], named)
-
-    def _noise_level(self, span: Span, output: int) -> Change:
-        vector, i = np.zeros(len(span.score)), self._baseline.k + output
-        vector[i] = span.score[i] / span.information[i, i]
-        size = float(np.expm1(vector[i] * self._baseline.noise_unit / 2))
-        inflation = self._thresholds.inflation[1, output - len(self._outputs)]
-        return Change(
-            "noise", self._outputs[output], size, [0.0] * len(vector), vector.tolist(), float(inflation)
+    def of_sums(self, sums: Sums) -> Change:
+        # A large fault is not linear in the parameters, but it shows in the size of the residuals.
+        values, energy = sums.samples * len(sums.scatter), sums.plain[-1, -1]
+        if energy > 2 * values and (
+            large := self._single(sums._replace(gram=sums.plain), _LARGE * (energy - values))
+        ):
+            return large
+        unit, faults = np.eye(len(sums.gram) - 1), self._faults
+        level, freedom, own = self._misfit, len(unit), sums.gram[faults:-1]
+        # Less what the reference's own error may explain, which has unit covariance.
+        sums = sums._replace(
+            gram=sums.gram - own.T @ np.linalg.solve(own[:, faults:-1] + np.eye(len(own)), own)
         )
 
-    def _parameter_change(self, span: Span, loudest_test: int) -> Change:
-        baseline, k = self._baseline, self._baseline.k
-        # With the reference's own error taken into account, score ~ N(information d, information) again.
-        both = np.column_stack([span.score[:k], span.information[:k, :k]])
-        both = np.linalg.solve(np.eye(k) + span.information[:k, :k], both)
-        score, information = both[:, 0], both[:, 1:]
-        level = float(np.interp(span.blocks, HORIZONS, self._thresholds.healthy_level))
-        excess = span.statistics[0] - level * span.freedom
-        needed = _EXPLAINED * (excess - _CHANCE * level * np.sqrt(2 * span.freedom))
+        def explained(columns: np.ndarray) -> float:
+            return _fitted(sums, columns)[0] - level * columns.shape[1]
 
-        def explained(directions: np.ndarray) -> tuple[float, np.ndarray]:
-            """The excess that the columns account for, and their sizes."""
-            normal = directions.T @ information @ directions
-            normal += np.diag(1e-9 * normal.diagonal() + 1e-200)
-            sizes = np.linalg.solve(normal, directions.T @ score)
-            return float(score @ directions @ sizes) - level * len(sizes), sizes
-
-        def named(cause: str, channel: str | None, size: float | None, *ends: np.ndarray) -> Change:
-            healthy, changed = (np.append(end, np.zeros(len(self._outputs))) for end in ends)
-            inflation = float(self._thresholds.inflation[1, loudest_test])
-            return Change(cause, channel, size, healthy.tolist(), (changed - healthy).tolist(), inflation)
-
-        singles = [explained(direction[:, None]) for direction in baseline.faults]
-        best = 0
-        for i, (share, _) in enumerate(singles):
-            if share > singles[best][0] * (1 + _PREFERENCE) + level:
-                best = i
-        share, (size,) = singles[best]
-        clear = share > level * self._thresholds.textbook(1)[-1] / 2
-        if clear and share >= needed:
-            return named(*self._faults[best], float(size), np.zeros(k), size * baseline.faults[best])
-
-        # The mean of the change, given a prior that spreads the excess evenly over all directions.
-        prior_precision = np.trace(information) / max(excess / level, np.sqrt(2 * span.freedom))
-        vector = np.linalg.solve(information + prior_precision * np.eye(k), score)
-        # The reference's own error shows in every block. Were it left out, it would keep a false alarm going.
-        healthy, changed = _plausible(score), vector + _plausible(score - information @ vector)
-        channels = len(baseline.faults) // 3
+        excess = _fitted(sums, unit)[0] - level * max(freedom - faults, faults)
+        needed = self._needed(excess / level, freedom) * level
+        # Any change leaves larger residuals, so those count only where no parameter explains them.
+        loudness, variances = self._loudness(sums).max(), np.linalg.eigvalsh(sums.scatter / sums.samples)
+        risen = sums.samples * (1 - np.minimum(variances, 1 / np.maximum(variances, 1e-9))).max()
+        if single := self._single(sums, max(needed, min(loudness, _CLEAR * self._misfit) * (needed <= 0))):
+            return single
+        if _CLEAR * level < loudness and (needed < _CLEAR * level or 2 * excess < min(risen, loudness)):
+            return self._single(sums, max(_HAS_MEAN * excess, 3 * _CLEAR * level)) or self._noise(sums)
         groups = {
-            "offset": baseline.faults[:channels].T,
-            "gain": baseline.faults[channels : 2 * channels].T,
-            "noise": baseline.colour,
+            "offset": unit[:, : faults // 2],
+            "gain": unit[:, faults // 2 : faults],
+            "noise": unit[:, faults:] @ self._profile.colour,
         }
-        shares = {cause: explained(directions)[0] for cause, directions in groups.items()}
-        cause = max(shares, key=shares.__getitem__)
-        # A change of K can mimic a ramp, or an offset on a plant outside the model set. Noise has no mean.
-        if (
-            cause == "noise"
-            and clear
-            and self._faults[best].cause == "offset"
-            and share >= _HAS_MEAN * excess
-        ):
-            return named(*self._faults[best], float(size), healthy, changed)
-        if shares[cause] >= max(needed, excess / 2):
-            return named(cause, None, None, healthy, changed)
-        if explained(baseline.distinct_faults.T)[0] >= _EXPLAINED * excess:  # gains and offsets at once
-            return named(self._faults[best].cause, None, None, healthy, changed)
-        return named("dynamics", None, None, healthy, changed)
+        shares = {cause: explained(columns) for cause, columns in groups.items()}
+        cause, dynamics = max(shares, key=shares.__getitem__), self._dynamics(sums, level)
+        # A change of K can mimic any slow error, on a plant outside the model set. Noise has no mean.
+        if cause == "noise" and (mean := self._single(sums, _HAS_MEAN * excess)):
+            return mean
+        if shares[cause] < max(needed, excess / 2):
+            return dynamics
+        if cause == "noise" and loudness > _CLEAR * level:
+            return self._noise(sums)
+        return dynamics._replace(finding=replace(dynamics.finding, cause=cause))
+
+    def of_finding(self, finding: Finding) -> Change | None:
+        """If it names one fault and its size."""
+        fault = finding.cause, finding.channel
+        if fault not in self._named or finding.size is None:
+            return None
+        move = finding.size * self._directions[:, self._named.index(fault)]
+        return Change(finding, move.tolist(), [1.0] * len(self._signals.outputs))
+
+    def with_stuck(self, finding: Finding, repeats: np.ndarray, age: int, block: int) -> Finding:
+        """Blame a sensor that has stood still for longer than ever. age: samples since the change was found.
+
+        An input, or a coarse sensor, may well stand still. It must have done so since about the onset.
+        """
+        standing, nu, outputs = self.standing(repeats), len(self._signals.inputs), self._signals.outputs
+        suspects = standing & (repeats >= age - block)
+        suspects[:nu] &= (repeats <= age + block + 2 * self._profile.repeats)[:nu]
+        if len(outputs) > 1:
+            suspects[nu:] &= np.isin(outputs, [entry["channel"] for entry in finding.channels[:1]])
+        suspects[nu:] |= standing[nu:] & (self._profile.noisy > 0)
+        if standing.all() or not suspects.any():
+            return finding
+        channel = (*self._signals.inputs, *outputs)[np.flatnonzero(suspects)[-1]]
+        ranking = [{"channel": channel, "share": 1.0}]
+        return replace(finding, cause="stuck", channel=channel, size=None, channels=ranking)
+
+    def standing(self, repeats: np.ndarray) -> np.ndarray:
+        return repeats > _UNUSUAL * self._profile.repeats + 2
+
+    @staticmethod
+    def _needed(excess: float, freedom: int) -> float:
+        return float(_EXPLAINED * (excess - _CHANCE * np.sqrt(2 * freedom)))
+
+    def _singles(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """The chi-square that each named fault explains, and its size."""
+        directions, faults = self._directions, self._faults
+        scores = sums.gram[:faults, -1] @ directions
+        strengths = np.sum(directions * (sums.gram[:faults, :faults] @ directions), axis=0)
+        # A gain about zero cancels where its input rests there, and only rounding is left.
+        sizes = scores / (strengths + 1e-9 * sums.gram.diagonal()[:faults] @ directions**2 + 1e-100)
+        return scores * sizes, sizes
+
+    def _loudness(self, sums: Sums) -> np.ndarray:
+        """A fall counts only where the noise was not raised to its floor."""
+        squares = (self._profile.partial @ sums.scatter @ self._profile.partial.T).diagonal()
+        return _loudness(
+            np.where(self._profile.floored, np.maximum(squares, sums.samples), squares), sums.samples
+        )
+
+    def _prominence(self, sums: Sums) -> float:
+        freedom = len(sums.gram) - 1 - self._faults
+        whole = freedom * (all_parameters(sums, self._faults) - 1) - _CHANCE * np.sqrt(2 * freedom)
+        return float(max(whole, self._singles(sums)[0].max(), self._loudness(sums).max()))
+
+    def _single(self, sums: Sums, needed: float) -> Change | None:
+        (explained, sizes), best = self._singles(sums), 0
+        for f, value in enumerate(explained):
+            # It must explain clearly more, or leave clearly less.
+            margin = min(
+                _PREFERENCE * explained[best] + 1, (sums.gram[-1, -1] - explained[best]) / 2 + _CLEAR
+            )
+            best = f if value > explained[best] + margin else best
+        if explained[best] < max(needed, _CLEAR):
+            return None
+        return self._change(sums, *self._named[best], sizes[best], sizes[best] * self._directions[:, best])
+
+    def _noise(self, sums: Sums) -> Change:
+        profile, i = self._profile, int(self._loudness(sums).argmax())
+        variance = profile.colouring[i] @ sums.scatter @ profile.colouring[i] / profile.covariance[i, i]
+        change = self._change(
+            sums, "noise", self._signals.outputs[i], np.sqrt(variance / sums.samples) - 1, []
+        )
+        change.variances[i] = max(
+            float(profile.partial[i] @ sums.scatter @ profile.partial[i]) / sums.samples, 1e-6
+        )
+        return change
+
+    def _dynamics(self, sums: Sums, level: float = 1.0) -> Change:
+        """The least-squares move, less the share of it that is chance."""
+        explained, move = _fitted(sums, np.eye(len(sums.gram) - 1))
+        return self._change(sums, "dynamics", None, None, move * max(1 - level * len(move) / explained, 0.3))
+
+    def _change(self, sums: Sums, cause: str, channel: str | None, size: float | None, move: Any) -> Change:
+        """With the channels whose own tests stand out most. That of the diagnosis leads."""
+        names = [fault.channel for fault in self._named[: self._faults]] + list(self._signals.outputs)
+        statistics = np.append(self._singles(sums)[0][: self._faults], self._loudness(sums)) - _CHANCE**2
+        evidence: dict[str, float] = {}
+        for name, statistic in zip(names, statistics.tolist(), strict=True):
+            if statistic > evidence.get(name, 0.0):
+                evidence[name] = statistic
+        if channel:
+            evidence = {channel: 0.0} | evidence | {channel: max(evidence.values(), default=1.0)}
+        total, ranked = sum(evidence.values()), sorted(evidence, key=evidence.__getitem__, reverse=True)
+        ranking = [{"channel": name, "share": int(1000 * evidence[name] / total) / 1000} for name in ranked]
+        finding = Finding(cause, channel, size and float(size), None, ranking[:_MOST_RANKED])
+        return Change(finding, np.array(move, float).tolist(), [1.0] * len(self._signals.outputs))
 
 
-def _plausible(error: np.ndarray) -> np.ndarray:
-    """An estimate of the reference's error, no longer than such an error usually is."""
-    return error * min(1.0, _ERROR_LENGTH * np.sqrt(len(error) / (error @ error + 1e-200)))
+def _loudness(squares: np.ndarray, count: Any) -> np.ndarray:
+    """Twice the log-likelihood ratio of the noise variance that these sums of squares suggest."""
+    ratios = np.maximum(squares / count, 1e-12)
+    return count * (ratios - 1 - np.log(ratios))
 
 
-def onset_time(blocks: list[Block], changed: int, change: Change) -> float:
-    """From how much of the change shows in the first of the newest `changed` blocks and the one before."""
-
-    def share(block: Block) -> float:
-        shown, expected = change.signature(block.evidence)
-        return float(np.clip(shown / expected, 0, 1)) if expected > 0 else 0.0
-
-    first = blocks[-changed]
-    if changed == len(blocks):
-        return first.first_time
-    before = blocks[-changed - 1]
-    affected = share(before) + share(first)
-    block, part = (before, affected - 1) if affected > 1 else (first, affected)
-    return block.last_time - part * (block.last_time - block.first_time)
+def _fitted(sums: Sums, columns: np.ndarray) -> tuple[float, np.ndarray]:
+    """The chi-square that some combinations of the columns explain, and their sizes."""
+    normal, score = columns.T @ sums.gram[:-1, :-1] @ columns, sums.gram[:-1, -1] @ columns
+    sizes = np.linalg.solve(normal + np.diag(1e-6 * normal.diagonal() + 1e-100), score)
+    return float(score @ sizes) + 1e-100, sizes

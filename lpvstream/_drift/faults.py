@@ -1,4 +1,4 @@
-"""The changes that have a name, as directions in the space of a model's parameters."""
+"""The changes that have a name, and the parameters in which any other may show."""
 
 from typing import NamedTuple
 
@@ -25,35 +25,18 @@ def named_faults(signals: Signals) -> list[Fault]:
     return [*offsets, *gains, *gains]
 
 
-def fault_directions(system: System, samples: Samples) -> np.ndarray:
-    """d theta / d size for each of `named_faults`, (faults, *theta.shape), all in standard units.
-
-    An offset of size s adds s, in the user's units, to an output or to what an input really is.
-    A gain of size s multiplies it by 1 + s.
-    """
-    n, nu, ny = system.order, system.n_inputs, system.n_outputs
-    theta, one, scaling = system.theta, n + nu, samples.scaling
-    offsets, gains = np.zeros((2, nu + ny, *theta.shape))
-    for j in range(nu):
-        offsets[j, :, :, one] = theta[:, :, n + j] / scaling.scale[j]
-        gains[j, :, :, n + j] = theta[:, :, n + j]
-    for i in range(ny):
-        offsets[nu + i, 0, n + i, one] = 1 / scaling.scale[nu + i]
-        gains[nu + i, :, n + i] = theta[:, n + i]
-        gains[nu + i, :, :, one + 1 + i] -= theta[:, :, one + 1 + i]
-        if samples.signals.self_scheduled:
-            offsets[nu + i] -= (
-                np.tensordot(_scheduling_slope(samples, i, power=0), theta, 1) / scaling.scale[nu + i]
-            )
-            gains[nu + i] -= np.tensordot(_scheduling_slope(samples, i, power=1), theta, 1)
-    about_zero = gains + scaling.centre[: nu + ny, None, None, None] * offsets
-    return np.concatenate([offsets[nu:], offsets[:nu], gains, about_zero])
+def through_scheduling(system: System, samples: Samples) -> np.ndarray:
+    """What the faults of `innovate` do through expressions that read a faulty sensor, as d theta / d size."""
+    nu, ny, _ = samples.signals.sizes
+    directions = np.zeros((2 * (nu + ny), *system.theta.shape))
+    for i in range(ny if samples.signals.self_scheduled else 0):
+        for power, fault in enumerate((i, 2 * nu + ny + i)):
+            directions[fault] = -np.tensordot(_scheduling_slope(samples, i, power), system.theta, 1)
+    return directions
 
 
 def _scheduling_slope(samples: Samples, output: int, power: int) -> np.ndarray:
-    """A faulty sensor also misleads the expressions that read it.
-
-    Returns M with d psi' = psi' M, by least squares, as the standardised output y moves by y ** power.
+    """M with d psi' = psi' M, by least squares, as the standardised output y moves by y ** power.
     That is exact for a full set of powers, such as y[-1] and y[-1]**2.
     """
     signals, (centre, scale) = samples.signals, (samples.scaling.centre, samples.scaling.scale)
@@ -73,17 +56,22 @@ def _scheduling_slope(samples: Samples, output: int, power: int) -> np.ndarray:
     return np.linalg.lstsq(psi, np.nan_to_num(slopes, posinf=0, neginf=0))[0]
 
 
-def tested_parameters(system: System) -> np.ndarray:
+def watched_parameters(system: System) -> np.ndarray:
     """True for the entries of theta that may change.
 
-    A, B, C and the offsets may begin to vary with any expression, D and K only as in the reference.
-    A zero D stays out: under feedback u_t holds e_t, so D would test the controller and not the plant.
+    A, B, C and the offsets may begin to vary with any expression, D and K only as in the reference. Zeros
+    that keep paths apart stay, and so do the rows of a dead time's states. A zero D stays too: under
+    feedback u_t holds e_t, so D would test the controller and not the plant.
     """
-    mask = np.ones(system.theta.shape, bool)
-    mask[:, system.order :, -system.n_outputs :] = False
-    mask[system.places["D"]] = system["D"].any()
+    n, ny = system.order, system.n_outputs
+    used = np.count_nonzero(system.theta, axis=0) > 0
+    pattern = used.copy()
+    pattern[:, -ny - 1], pattern[:n, -ny:] = True, True
+    only_shifts = (used[:n, : -ny - 1].sum(axis=1) == 1) & ~used.diagonal()[:n]
+    pattern[:n][only_shifts] = False
+    mask = np.tile(pattern, (len(system.theta), 1, 1))
     for matrix in "DK":
-        mask[system.places[matrix]][1:] = system[matrix][1:].any(axis=(1, 2), keepdims=True)
+        mask[system.places[matrix]][1:] &= system[matrix][1:].any(axis=(1, 2), keepdims=True)
     return mask
 
 

@@ -10,6 +10,8 @@ from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
 
+_LOST = 1e4  # times the gate, outside the range of the scheduling, where the model may be unstable
+
 
 class InnovationState(NamedTuple):
     states: np.ndarray  # (LONGEST_SPIKE + 1, n): x now and before the last samples, newest first
@@ -41,6 +43,7 @@ def innovate(
     believer: np.ndarray,
     counts: np.ndarray,
     series: np.ndarray,
+    path: np.ndarray,
     streaks: np.ndarray,
 ) -> None:
     """The predictor of `_core.recursion`, but robust, and with sensitivities to the faults alone.
@@ -55,6 +58,7 @@ def innovate(
     whitening: W_k for k = 0 to LONGEST_SPIKE samples in a row that were not believed.
     rows: standard units. The faults are the offsets of [y, u], then the gains of [u, y].
     series: (samples, n_y, a multiple of STRIP), zeros, receives [W g_t, w_t] in its first columns.
+    path: (samples, n + n_y) receives x_t and the residual that corrected it, where the predictor ran.
     streaks: (samples,), zeros, receives how many outliers in a row end at t.
     """
     short_loops()
@@ -87,7 +91,8 @@ def innovate(
                 for f in range(nu + ny, faults):
                     sources[j, f] = 0.0
             counts[0] = 0
-        if verdicts[t] != Verdict.TESTED.value:
+        outside = verdicts[t] == Verdict.OUT_OF_RANGE.value
+        if verdicts[t] != Verdict.TESTED.value and not outside:
             continue
         for q in range(0, size, STRIP):
             store(
@@ -120,15 +125,15 @@ def innovate(
             put(series, place + faults, white)
             energy += white * white
 
-        if not energy < 1e200:  # the predictor has diverged
+        if not energy < (_LOST * gate if outside else 1e200):  # the predictor has diverged
             for q in range(0, width, STRIP):
                 for j in range(n):
                     store(sources, j * width + q, zero)
-                for i in range(ny):
+                for i in range(0 if energy < 1e200 else ny):
                     store(series, (t * ny + i) * width + q, zero)
             for k in range(states.size):
                 put(states, k, 0.0)
-            counts[0], counts[1], verdicts[t] = 0.0, 0.0, Verdict.GAP.value
+            counts[0], counts[1], verdicts[t] = 0.0, 0.0, verdicts[t] if energy < 1e200 else Verdict.GAP.value
             continue
         streak = counts[0] + 1 if energy > gate else 0.0
         if counts[1] > 0:
@@ -143,6 +148,8 @@ def innovate(
                 believer[j] = believed[j]
             relent = streak > LONGEST_SPIKE or (streak == 0 and ringing > 0 and calm)
             counts[1] = ringing if streak == 0 and not relent else 0
+        for j in range(n + ny):
+            path[t, j] = sources[j, faults] if j < n else 0.0 if refused else residuals[j - n]
         for q in range(0, width, STRIP):
             for i in range(ny):
                 row = add_times(zero, -1.0, load(results, (n + i) * width + q, STRIP))

@@ -116,18 +116,13 @@ def judge(
         if verdict == Verdict.TESTED.value:
             if streaks[t] == 1:  # a controller's answer to a step does not excuse the step
                 clock["unprovoked"] = not far and clock["previous"] == Verdict.TESTED.value
+            idle = rest[t] > rules.patience
             if novelty[t] > 1:
                 verdict = Verdict.NOVEL.value
-            elif rest[t] > rules.patience:
+            elif idle:
                 verdict = Verdict.IDLE.value
             if verdict != Verdict.TESTED.value and not (far and rest[t] > 0):
-                _find_excess(
-                    series[t],
-                    nu,
-                    rules.effects,
-                    max(novelty[t], _AT_REST * (rest[t] > rules.patience)),
-                    excess[t],
-                )
+                _find_excess(series[t], nu, rules.effects, max(novelty[t], _AT_REST * idle), excess[t])
             excused = verdict == Verdict.NOVEL.value and not (
                 streaks[t] <= LONGEST_SPIKE + 1 and clock["unprovoked"]
             )

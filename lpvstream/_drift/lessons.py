@@ -4,15 +4,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from lpvstream._drift.blocks import FEWEST_BLOCKS
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.profiling import assume_profile
-from lpvstream._drift.sequential import Piece
-from lpvstream._drift.survey import without_spikes
+from lpvstream._drift.settings import FEWEST_BLOCKS
 from lpvstream._errors import DataError
 from lpvstream._model import Model
 
 _OPENING = 50  # samples that tell a bare model how large the signals are
+
+Piece = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, rows, and the rows with delayed inputs
 
 
 class Opening:
@@ -29,7 +29,7 @@ class Opening:
             stop = finite[_OPENING - 1] + 1
             if np.ptp(self._model.signals.split(rows[finite[:_OPENING]])[1], axis=0).any():
                 with suppress(DataError, np.linalg.LinAlgError):
-                    profile = assume_profile(self._model, without_spikes(self._model, rows[:stop]))
+                    profile = assume_profile(self._model, rows[:stop])
                     self._pieces = []
                     return profile, (times, rows, delayed)
             times, rows, delayed = times[stop:], rows[stop:], delayed[stop:]

@@ -1,14 +1,18 @@
-"""A monitor's state as the first release stored it, which had block tests alone."""
+"""A monitor's state as releases 0.1 and 0.2 stored it.
+
+Their thresholds were of other tests. So the reference and its alarm stay, and the limits are measured again
+on the next healthy samples, as for a model that came without any.
+"""
 
 from typing import Any
 
+from lpvstream._drift.diagnosis import Finding
 
-def upgraded_state(old: dict[str, Any], ends: list[int]) -> dict[str, Any]:
-    """ends: of the stored blocks. The tests on every sample are learned from the next healthy ones."""
-    status = old["status"] | {"sharp": old["status"]["state"] != "calibrating"}
-    held = ends[max(len(ends) - old["held"], 0) :]
-    return {
-        "status": {"needs_profile": True, "needs_baseline": False, "changed_at": status["changed_at"]},
-        "blocks": old | {"status": status, "pending": 0, "held": held, "statistic": 0.0},
-        "sequential": None,
-    }
+
+def old_alarm(state: dict[str, Any], report: dict[str, Any] | None) -> tuple[Finding | None, int]:
+    """What stood, and the count of samples at the last change. report: the last that was published."""
+    changed_at = max(part["status"]["changed_at"] for part in (state, state.get("blocks")) if part)
+    if not report or report["state"] != "alarm":
+        return None, changed_at
+    named = {key: report[key] for key in ("cause", "channel", "size", "onset")}
+    return Finding(**named, channels=report.get("channels") or []), changed_at

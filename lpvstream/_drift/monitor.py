@@ -1,50 +1,45 @@
-"""One reference, its two kinds of test, and the report that they give together.
-
-The tests on every sample are quick, and the block tests see smaller changes and name them better.
-Either raises the alarm, and it stands until both have let go of it.
-"""
+"""Tests a stream against one frozen reference, and reports on each block and on the sample that alarms."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from lpvstream._drift.baseline import Baseline
-from lpvstream._drift.blocks import FEWEST_BLOCKS, BlockTests
-from lpvstream._drift.finding import Finding
-from lpvstream._drift.horizon import Block
-from lpvstream._drift.lessons import Lessons, Opening
-from lpvstream._drift.migration import upgraded_state
+from lpvstream._drift.alarm import RELEASE, Alarm
+from lpvstream._drift.diagnosis import Change
+from lpvstream._drift.evidence import Block
+from lpvstream._drift.lessons import Lessons, Opening, Piece
+from lpvstream._drift.migration import old_alarm
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.profiling import learn_profile
-from lpvstream._drift.region import fitted_limits, out_of_range
-from lpvstream._drift.reports import Report, blind_reason, calibrating_report
-from lpvstream._drift.sequential import Event, Piece, SequentialTests
-from lpvstream._drift.settings import Settings
-from lpvstream._drift.survey import survey, without_spikes
-from lpvstream._drift.tally import Tally
-from lpvstream._drift.thresholds import HORIZONS
+from lpvstream._drift.region import out_of_range
+from lpvstream._drift.scanner import Scan
+from lpvstream._drift.settings import FEWEST_BLOCKS, Settings
+from lpvstream._drift.stored import unpack
+from lpvstream._drift.tally import Report, Tally, calibrating_report
+from lpvstream._drift.tests import Tests
 from lpvstream._drift.verdicts import REASONS, Verdict
+from lpvstream._drift.yardstick import Experience
 from lpvstream._errors import DataError, LpvstreamError
 from lpvstream._model import Model
 from lpvstream._signals.delays import DelayLine
 
-_STATE_FORMAT = 2
-_PROBATION = HORIZONS[-1] - HORIZONS[1]  # blocks
-_LASTING_BLOCKS = HORIZONS[1]  # of a sequential alarm, before the plant counts as changed
+_STATE_FORMAT = 3
+_SUSPECT_BLOCKS = 2  # of novel inputs that one fault explains, before it alarms
+_LEFT = 0.5  # of the noise variance, that such a fault may leave unexplained
 
 Rows = tuple[np.ndarray, np.ndarray, int]  # times, rows, and the count of samples up to the last
 
 
 @dataclass
 class _Status:
-    needs_profile: bool  # from the live samples
-    needs_baseline: bool
-    probation: int = 0  # blocks for which a failed block test is put down to a new kind of input
-    alarm_end: int = 0  # the count of samples at the end of the block with the sequential alarm
+    learns_live: bool  # whether passed samples stand in for the healthy record
+    early: bool
+    announced: bool = False  # whether a first tested sample has been reported
     changed_at: int = 0
+    suspect_blocks: int = 0
 
 
 class Monitor:
@@ -58,38 +53,41 @@ class Monitor:
         Without them the tests take the model's word, and the live samples that pass stand in later.
         early: whether the rows are only the first of a window, which nobody chose as typical.
         """
-        self._model, self._settings, self._fitted = model, settings, fitted_limits(model)
-        self._status, self._line = _Status(rows is None, rows is None), DelayLine(model._delays)
-        self._blocks: BlockTests | None = None
-        self._sequential: SequentialTests | None = None
+        self._model, self._settings = model, settings
+        self._status, self._line = _Status(rows is None, early or rows is None), DelayLine(model._delays)
+        self._tests: Tests | None = None
+        self._alarm: Alarm | None = None
         self._pieces: list[Piece] = []  # of the present block
         self._opening, self._lessons = Opening(model), Lessons(settings.window // settings.block)
-        self.measurements: dict[str, Any] = {"baseline": None, "profile": None}  # large, and seldom new
+        self.measurements: dict[str, Any] | None = None  # large, and seldom new
         if rows is not None:
-            self._measure(rows, early, self._new_block_tests(rows))
+            self._adopt(*learn_profile(model, rows, settings.block))
 
     @property
     def samples(self) -> int:
         """How many the reference was measured on."""
-        return self._blocks.baseline.samples if self._blocks else 0
+        return self._tests.profile.samples if self._tests else 0
 
     @property
     def provisional(self) -> bool:
         """Whether a better reference may take over: this one is still young, and has found nothing."""
-        return self._state_name() in ("calibrating", "ok") and not (self._blocks and self._blocks.sharp)
+        seen = self._tests.experience.samples if self._tests else 0
+        return self._alarm is None and seen < self._settings.healthy_samples
 
     @property
     def changed_at(self) -> int:
         """The count of samples after which the plant has been as it is now, or 0 if it never changed."""
-        return self._blocks.changed_at if self._blocks and self._block_alarm else self._status.changed_at
+        return self._status.changed_at
 
     def run_up(self, rows: np.ndarray) -> None:
         """Let new tests find the plant's state in the rows before their first."""
         self._line = DelayLine(self._model._delays)
         delayed = self._line.push(rows)
-        if self._blocks and self._sequential and len(rows):
-            self._blocks.examine(delayed)
-            self._sequential.run_up(rows, delayed)
+        if self._tests and len(rows):
+            self._tests.condenser.sums(self._tests.scanner.scan(rows, delayed))
+            for array in self._tests.scanner.estimates:
+                array[:] = 0
+            self._status.announced = True
 
     def add(self, times: np.ndarray, rows: np.ndarray, stopped: np.ndarray | None = None) -> list[Report]:
         """Test rows of the present block. Reports an alarm at once, and so the first sample tested.
@@ -97,149 +95,153 @@ class Monitor:
         stopped: marks the rows at which the plant is known to be off.
         """
         self._pieces.append(piece := (times, rows, self._line.push(rows)))
-        if not (self._sequential or self._blocks) and (opened := self._opening.add(piece)):
+        if not self._tests and (opened := self._opening.add(piece)):
             (profile, piece), stopped = opened, None
-            self._adopt(SequentialTests(self._model, profile, None, self._settings, early=True))
-        events = self._sequential.test(piece, stopped) if self._sequential else []
-        return [] if self._block_alarm else [self._event_report(event) for event in events]
+            self._adopt(profile, None)
+        if not (tests := self._tests):
+            return []
+        times, scan, reports = piece[0], tests.scanner.scan(*piece[1:], stopped), []
+        tests.recent[-1].append((times, scan))
+
+        def report_at(t: int) -> Report:
+            verdicts = np.concatenate([each.verdicts for _, each in tests.recent[-1]])
+            tested = np.count_nonzero(verdicts[: len(verdicts) - len(times) + t + 1] <= Verdict.IDLE)
+            return self._report(float(times[t]), float(scan.ratios[t]), None) | {"tested": int(tested)}
+
+        if not self._status.announced and (usable := scan.verdicts <= Verdict.IDLE).any():
+            self._status.announced = True
+            reports.append(report_at(int(usable.argmax())))
+        if tests.scanner.estimates.loudest[0] >= 1 and not self._is_alarm and (scan.ratios >= 1).any():
+            t = int(np.argmax(scan.ratios >= 1))
+            if change := tests.look(times[t], step=bool(scan.steps[t] >= tests.limits.step)):
+                self._raise(tests, change, scan.repeats[t], 0)
+                reports.append(report_at(t))
+        return reports
 
     def end_block(self, end: int) -> Report:
         """The report on the rows since the last. `end` counts the samples up to the newest."""
-        times, rows, delayed = _joined(self._pieces)
-        self._pieces, blocks, sequential = [], self._blocks, self._sequential
-        tally = sequential.end_block() if sequential else Tally()
-        tested, outside = 0, out_of_range(self._model, rows, self._fitted, self._settings.block)
-        if blocks:
-            block = Block(blocks.examine(delayed), float(times[0]), float(times[-1]), end)
-            if tally.since_gross_change:
-                blocks.leave_behind(end - tally.since_gross_change * self._settings.block)
-            if self._admits(blocks, block, tally):
-                tested = block.evidence.samples
-                blocks.test(block, healthy=self._state_name() != "alarm")
-            if outside and self._state_name() == "ok":
-                blocks.try_out_of_range(delayed)
-        if sequential:
-            sequential.confine(blocks.region.trusted if blocks else self._fitted)
-            sequential.learn(tally, healthy=self._state_name() != "alarm")
-        self._note_change(end)
+        times, rows, _ = (np.concatenate(column) for column in zip(*self._pieces, strict=True))
+        self._pieces = []
+        outside = out_of_range(self._model, rows, self._settings.block)
+        if not (tests := self._tests):
+            reason = REASONS[Verdict.OUT_OF_RANGE if outside else Verdict.SETTLING]
+            return self._report(float(times[-1]), 0.0, reason) | {"out_of_range": outside}
 
-        reason = self._reason(tally, tested, bool(outside))
-        report = self._report(float(times[-1]), self._finding(end), tally.statistic, reason)
-        report.update(out_of_range=outside, tested=tested if blocks else tally.usable)
-        if self._status.needs_profile and (blocks or sequential):
+        scan, estimates = Scan.joined([scan for _, scan in tests.recent[-1]]), tests.scanner.estimates
+        tally, block = Tally(scan, tests.profile), Block(tests.condenser.sums(scan), float(times[0]), end)
+        is_held, parameters = tests.take(block, scan, tally, self._is_alarm)
+        quick, thorough = float(estimates.loudest[0]), float((parameters / tests.limits.parameters).max())
+        quick = max(quick, self._suspect_the_inputs(tests, scan, tally, float(times[-1])))
+        if self._alarm and self._alarm.raised <= 0:
+            self._alarm.raised = self._alarm.onset_end = self._alarm.raised + end
+        if self._alarm and is_held:
+            self._follow(tests, self._alarm, tally, quick, thorough, scan.repeats[-1])
+        elif thorough >= 1 and is_held:
+            change, changed = tests.diagnosis.of_blocks(tests.blocks)
+            self._alarm = Alarm(change.finding, change, end, tests.blocks[-changed].end, confirmed=False)
+
+        tested = tally.counts[Verdict.TESTED]
+        seen = Experience(tested, estimates.extremes.copy(), parameters, float(scan.steps.max()))
+        tests.learn(seen, self._alarm)
+        if tally.unfamiliar and not self._alarm:
+            tests.try_out(scan, tally.misfit)
+        estimates.extremes[:], estimates.loudest[:] = 0, 0
+        estimates.values[1] *= tally.unfamiliar > 0
+        tests.recent.append([])
+        report = self._report(float(times[-1]), max(quick, thorough), tally.reason)
+        if self._status.learns_live:
             self._learn_from(rows, tally)
-        return report
+        return report | {"out_of_range": outside, "tested": tally.usable * (not tally.idle)}
 
     @property
-    def _block_alarm(self) -> bool:
-        return self._blocks is not None and self._blocks.state_name == "alarm"
+    def _is_alarm(self) -> bool:
+        return self._alarm is not None and self._alarm.confirmed
 
-    def _state_name(self) -> str:
-        if self._sequential and self._sequential.finding:
-            return "alarm"
-        name = self._blocks.state_name if self._blocks else "calibrating"
-        return "ok" if name == "calibrating" and self._sequential else name
+    def _adopt(self, profile: Profile, experience: Experience | None) -> None:
+        self._tests = Tests(self._model, profile, experience, self._settings, self._status.early)
+        self.measurements = profile.to_dict()
 
-    def _new_block_tests(self, rows: np.ndarray) -> BlockTests:
-        delayed = DelayLine(self._model._delays).push(without_spikes(self._model, rows))
-        blocks = BlockTests(self._model, survey(self._model, delayed, self._settings.block), self._settings)
-        blocks.rehearse(delayed)
-        return blocks
+    def _raise(self, tests: Tests, change: Change, repeats: np.ndarray, age: int) -> None:
+        """Its moments count from the end of this block, until that is known."""
+        finding = tests.diagnosis.with_stuck(change.finding, repeats, age, self._settings.block)
+        self._alarm = Alarm(finding, change, -age, -age)
 
-    def _measure(self, rows: np.ndarray, early: bool, blocks: BlockTests) -> None:
-        profile, experience = learn_profile(self._model, blocks.baseline, without_spikes(self._model, rows))
-        self._blocks, self.measurements = blocks, {"baseline": blocks.baseline.to_dict()}
-        self._adopt(SequentialTests(self._model, profile, experience, self._settings, early))
+    def _follow(
+        self, tests: Tests, alarm: Alarm, tally: Tally, quick: float, thorough: float, repeats: np.ndarray
+    ) -> None:
+        """Take a warning or an alarm through the newest block."""
+        block, status, length = tests.blocks[-1], self._status, self._settings.block
+        names, age = (*self._model.inputs, *self._model.outputs), block.end - alarm.raised
+        channel = alarm.finding.channel if alarm.finding.cause == "stuck" else None
+        is_stuck = channel is not None and tests.diagnosis.standing(repeats)[names.index(channel)]
+        if age > 0 and alarm.weigh(block.sums, tests.profile.partial, tests.limits.misfit) and not is_stuck:
+            # The first block that said so may still hold the end of the change.
+            doubted = tests.blocks[-alarm.doubted :]
+            tests.blocks, tests.scanner.estimates.values[:] = doubted[1:], 0
+            alarm.refute(doubted[0].end)
+        elif max(quick, thorough) >= 1 or is_stuck:
+            alarm.calm = 0
+            finding, was_confirmed = alarm.finding, alarm.confirmed
+            if not (alarm.doubt and alarm.proposed) and age > length * alarm.confirmed and not is_stuck:
+                finding = alarm.look_again(
+                    tests.diagnosis, tests.blocks, 2 * length * self._model.sample_time
+                )
+            if not is_stuck:
+                alarm.publish(tests.diagnosis.with_stuck(finding, repeats, age + length // 2, length))
+            alarm.confirmed = was_confirmed or not alarm.doubt
+        elif max(quick, thorough) < RELEASE and alarm.could_show(block.sums):
+            alarm.calm += 1
+        if alarm.has_lasted(block.end, length):
+            status.changed_at, alarm.dated = max(status.changed_at, alarm.onset_end), True
+        if alarm.is_over:
+            if alarm.dated:
+                status.changed_at = alarm.returned or block.end - alarm.calm * length
+            tests.scanner.estimates.values[:] *= not alarm.confirmed
+            self._alarm = None
 
-    def _adopt(self, tests: SequentialTests) -> None:
-        tests.confine(self._blocks.region.trusted if self._blocks else self._fitted)
-        self._sequential, self.measurements["profile"] = tests, tests.profile.to_dict()
+    def _suspect_the_inputs(self, tests: Tests, scan: Scan, tally: Tally, time: float) -> float:
+        """A faulty sensor or a weak actuator makes the inputs novel too. Returns 1 if that is the cause.
+
+        Then the outputs carry on within their range, and one gain or offset explains all of the misfit.
+        """
+        status, novel, block = self._status, tally.counts[Verdict.NOVEL], self._settings.block
+        busy = scan.rest.max() <= 2 * tests.profile.rest + block / 4
+        suspect = tally.misfit and busy and not scan.astray.any() and 2 * novel > block
+        change = tests.look(time, novel) if suspect else None
+        explained = change and change.finding.cause in ("gain", "offset") and change.left < _LEFT
+        status.suspect_blocks = status.suspect_blocks + 1 if explained else 0
+        if change is None or status.suspect_blocks < _SUSPECT_BLOCKS:
+            return 0.0
+        if not self._is_alarm:
+            self._raise(tests, change, scan.repeats[-1], _SUSPECT_BLOCKS * block)
+        tally.misfit = False
+        return 1.0
 
     def _learn_from(self, rows: np.ndarray, tally: Tally) -> None:
         """Measure the reference on the live blocks that have passed."""
-        status, lessons, state = self._status, self._lessons, self._state_name()
+        lessons, block = self._lessons, self._settings.block
         if tally.interrupted:
             lessons.interrupt()
-        elif state != "alarm":
+        elif not self._is_alarm:
             lessons.add(rows)
+        passed = None if self._alarm or tally.interrupted else lessons.take()
         # After a restart the lessons begin again, and the first of them teach less than is known.
-        known = self._sequential.profile.samples if self._sequential else 0
-        passed = lessons.take() if state in ("calibrating", "ok") and not tally.interrupted else None
+        known = self._tests.experience.samples if self._tests else 0
         if passed is not None and (lessons.complete or len(passed) > known):
             with suppress(DataError):
-                blocks = (
-                    self._new_block_tests(passed)
-                    if status.needs_baseline or not self._blocks
-                    else self._blocks
-                )
-                self._measure(passed, not lessons.complete, blocks)
-                self.run_up(passed[-FEWEST_BLOCKS * self._settings.block :])
-                status.needs_profile = not lessons.complete
-        if state == "alarm" or (lessons.complete and passed is not None):
-            self._lessons = Lessons(self._settings.window // self._settings.block)
+                self._adopt(*learn_profile(self._model, passed, block))
+                self.run_up(passed[-FEWEST_BLOCKS * block :])
+                self._status.learns_live = not lessons.complete
+        if self._is_alarm or (lessons.complete and passed is not None):
+            self._lessons = Lessons(self._settings.window // block)
 
-    def _admits(self, blocks: BlockTests, block: Block, tally: Tally) -> bool:
-        """Whether the block counts. One with a new kind of input does only if it passes, or in an alarm."""
-        status, testable, novel = self._status, block.evidence.samples > 0, tally.verdicts[Verdict.NOVEL] > 0
-        if tally.interrupted or self._state_name() == "alarm":
-            return testable and not tally.interrupted
-        on_trial = novel or status.probation > 0
-        fails = testable and (on_trial or tally.quiet) and not blocks.passes(block)
-        if on_trial:
-            tally.misfit = fails or (novel and tally.misfit)
-            status.probation -= status.probation > 0 and not tally.misfit
-        if (novel and self._sequential and self._sequential.try_novelty(tally)) or (fails and not on_trial):
-            status.probation = _PROBATION
-        return testable and not (fails or (on_trial and tally.misfit))
-
-    def _note_change(self, end: int) -> None:
-        status, finding = self._status, self._sequential and self._sequential.finding
-        status.alarm_end = (status.alarm_end or end) if finding else 0
-        if finding and end - status.alarm_end >= _LASTING_BLOCKS * self._settings.block:
-            status.changed_at = max(status.changed_at, status.alarm_end)
-        if self._blocks:
-            status.changed_at = max(status.changed_at, self._blocks.changed_at)
-
-    def _finding(self, end: int) -> Finding | None:
-        blocks, sequential = self._blocks, self._sequential
-        quick, thorough = sequential.finding if sequential else None, blocks.finding if blocks else None
-        if not (blocks and thorough and sequential):
-            return thorough or quick
-        if quick and (quick.cause == "stuck" or not self._block_alarm):
-            return quick
-        # Over many blocks a ramp is no offset, and a large fault is not linear in the parameters.
-        doubts = (thorough.channel is None) + (thorough.cause == "noise") + sequential.certain
-        # Only the block tests follow a faulty sensor into the scheduling.
-        exact = sequential.explains_all and not self._model.signals.self_scheduled
-        if quick and quick.channel and (doubts >= 2 or (exact and quick.cause == thorough.cause)):
-            thorough = replace(quick, onset=thorough.onset)
-        # Where both date the same change, samples are sharper than blocks.
-        near = 2 * self._settings.block * self._model.sample_time
-        if quick and abs((quick.onset or 0) - (thorough.onset or 0)) < near:
-            thorough = replace(thorough, onset=quick.onset)
-        return sequential.witness.name_stuck(thorough, end - blocks.onset_end)
-
-    def _reason(self, tally: Tally, tested: int, outside: bool) -> str | None:
-        """Why the block was not watched, if it was not."""
-        idle = self._blocks is not None and self._blocks.idle
-        if self._sequential:
-            return blind_reason(tally, tested, idle)
-        calibrating = self._state_name() == "calibrating"
-        if not calibrating and 2 * tested >= self._settings.block:
-            return None
-        other = Verdict.SETTLING if calibrating else Verdict.IDLE if idle else Verdict.GAP
-        return REASONS[Verdict.OUT_OF_RANGE if outside else other]
-
-    def _event_report(self, event: Event) -> Report:
-        report = self._report(event.time, event.finding, event.statistic, None)
-        return report | {"state": "alarm" if event.finding else "ok", "tested": event.tested}
-
-    def _report(self, time: float, finding: Finding | None, statistic: float, reason: str | None) -> Report:
-        report = calibrating_report(time, reason) | (asdict(finding) if finding else {})
-        report.update(state=self._state_name(), reference=self._model.version, watching=reason is None)
-        if report["state"] != "calibrating":
-            report["statistic"] = max(statistic, self._blocks.statistic if self._blocks else 0)
-            report["threshold"] = 1.0
+    def _report(self, time: float, statistic: float, reason: str | None) -> Report:
+        report = calibrating_report(time, reason) | {"reference": self._model.version, "watching": not reason}
+        if self._tests:
+            report |= {"state": "ok", "statistic": statistic, "threshold": 1.0}
+            report["detectable"] = self._tests.detectable
+        if self._alarm:
+            report |= asdict(self._alarm.finding) | {"state": "alarm" if self._is_alarm else "warning"}
         return report
 
     def state(self) -> dict[str, Any]:
@@ -247,8 +249,8 @@ class Monitor:
         return {
             "format": _STATE_FORMAT,
             "status": asdict(self._status),
-            "blocks": self._blocks and self._blocks.state(),
-            "sequential": self._sequential and self._sequential.state(),
+            "alarm": self._alarm and self._alarm.to_dict(),
+            "tests": self._tests and self._tests.state(),
         }
 
     @classmethod
@@ -260,29 +262,58 @@ class Monitor:
         blocks: Sequence[Rows],
         rest: Rows | None,
     ) -> "Monitor":
-        """stored: `measurements`, with the `state` under "monitor".
+        """stored: the `state` as "monitor", the `measurements` as "profile", and the last "report".
 
         blocks: the newest whole ones, oldest first. rest: the rows of the present block.
         """
         monitor, state = cls(model, settings), stored["monitor"]
-        if "format" not in state:
-            state = upgraded_state(state, [end for *_, end in blocks])
-        elif state["format"] != _STATE_FORMAT:
+        if state.get("format", 1) > _STATE_FORMAT:
             raise LpvstreamError(f"the stored drift state has the unknown format {state['format']!r}")
+        if state.get("format", 1) < _STATE_FORMAT:
+            return monitor._migrated(stored, blocks, rest)
         monitor._status = _Status(**state["status"])
-        monitor.measurements = {key: stored.get(key) for key in ("baseline", "profile")}
-        pieces = [(times, rows, monitor._line.push(rows)) for times, rows, _ in blocks]
-        monitor._pieces = [(*rest[:2], monitor._line.push(rest[1]))] if rest else []
-        if state["blocks"]:
-            monitor._blocks = BlockTests(model, Baseline.from_dict(stored["baseline"]), settings)
-            delayed = [(times, late, end) for (times, _, late), (*_, end) in zip(pieces, blocks, strict=True)]
-            monitor._blocks.restore(state["blocks"], delayed)
-        if state["sequential"]:
-            tests = SequentialTests(model, Profile.from_dict(stored["profile"]), None, settings, early=False)
-            monitor._adopt(tests)
-            tests.restore(state["sequential"], pieces, monitor._pieces)
+        if state["tests"]:
+            monitor._adopt(
+                Profile.from_dict(stored["profile"]), Experience(**unpack(state["tests"]["experience"]))
+            )
+        monitor._alarm = state["alarm"] and Alarm.from_dict(state["alarm"])
+        monitor._replay(state["tests"], blocks, rest)
         return monitor
 
+    def _replay(self, state: dict[str, Any] | None, blocks: Sequence[Rows], rest: Rows | None) -> None:
+        """The stored rows go through the predictor again, to give the blocks and the recent samples."""
+        tests, held = self._tests, state["held"] if state else []
+        if tests and state:
+            tests.pending = Experience(**unpack(state["pending"]))
+            tests.region.restore(state["region"])
+            tests.set_limits()
+        for times, rows, end in [*blocks, *([rest] if rest else [])]:
+            delayed, is_whole = self._line.push(rows), not rest or end < rest[2]
+            self._pieces = [] if is_whole else [(times, rows, delayed)]
+            if tests:
+                tests.recent[-1].append((times, scan := tests.scanner.scan(rows, delayed)))
+            if tests and is_whole:
+                block = Block(tests.condenser.sums(scan), float(times[0]), end)
+                tests.blocks += [block] * (end in held)
+                tests.recent.append([])
+        if tests and state:
+            tests.scanner.restore(state["scanner"])
 
-def _joined(pieces: list[Piece]) -> Sequence[np.ndarray]:
-    return [np.concatenate(column) for column in zip(*pieces, strict=True)] if pieces[1:] else pieces[0]
+    def _migrated(self, stored: dict[str, Any], blocks: Sequence[Rows], rest: Rows | None) -> "Monitor":
+        finding, self._status.changed_at = old_alarm(stored["monitor"], stored["report"])
+        self._status.announced = True
+        line = DelayLine(self._model._delays)
+        for times, rows, _ in blocks:
+            if not self._tests and (opened := self._opening.add((times, rows, line.push(rows)))):
+                self._adopt(opened[0], None)
+        self._replay(None, blocks, rest)
+        for array in self._tests.scanner.estimates if self._tests else ():
+            array[:] = 0
+        if finding:
+            # These wide limits might not see it, so only blocks that refute it end it soon.
+            change = self._tests.diagnosis.of_finding(finding) if self._tests else None
+            began = max(self._status.changed_at, 1)
+            self._alarm = Alarm(
+                finding, change, began, began, dated=True, calm=-self._settings.window // self._settings.block
+            )
+        return self

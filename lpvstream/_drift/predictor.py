@@ -9,7 +9,7 @@ import numpy as np
 from lpvstream._core import Samples, System
 from lpvstream._core.kalman import kalman_gain
 from lpvstream._core.run import run
-from lpvstream._drift.baseline import NOISE_FLOOR
+from lpvstream._drift.profile import NOISE_FLOOR
 from lpvstream._errors import DataError
 
 _SETTLED = 0.1  # in standard deviations of the noise
@@ -25,7 +25,7 @@ class Observer(NamedTuple):
 
 
 def prepare(system: System, samples: Samples, covariance: np.ndarray, block: int) -> Observer:
-    """`system` with a standardised state, so that nothing depends on the model's choice of basis.
+    """`system` with a standardised state.
 
     A model that was refined for simulation may predict with next to no feedback, and would carry the error
     of each gap for thousands of samples. It gets a Kalman gain instead, if one predicts better.
@@ -62,7 +62,7 @@ def _scatter(system: System, samples: Samples) -> np.ndarray:
 
 
 def _standardised(system: System, samples: Samples) -> System:
-    """With a state of zero mean and unit covariance."""
+    """With a state of zero mean and unit variance."""
     states = np.empty((len(samples), system.order))
     predicted = run(system, samples)
     responses = np.stack(
@@ -75,9 +75,7 @@ def _standardised(system: System, samples: Samples) -> System:
     states = states[len(states) // 100 :]  # the start may hold what no output has shown
     mean, spread = states.mean(axis=0), states.std(axis=0)
     spread = np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
-    standard = (states - mean) / spread
-    correlation = standard.T @ standard / len(states) + 1e-6 * np.eye(system.order)
-    T = np.linalg.inv(np.linalg.cholesky(correlation)) / spread
+    T = np.diag(1 / spread)  # any other would fill in the zeros that keep paths apart
     return system.transformed(T, -T @ mean)
 
 

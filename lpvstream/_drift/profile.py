@@ -11,6 +11,8 @@ from lpvstream._core.lazy import cached_property
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.stored import pack, unpack
 
+NOISE_FLOOR = 1e-8  # of an output's variance, so that noise-free data does not make rounding a fault
+
 _DRIVEN = 20.0  # standard deviations of the noise, from end to end
 _RINGS = 2.0  # times the noise variance
 _LONGEST_RINGING = 50  # samples to look for it in
@@ -29,7 +31,10 @@ class Profile:
     covariance: np.ndarray  # (n_y, n_y), of the residuals, with what the tolerated wander adds
     bias: np.ndarray  # (faults,): the sizes that the healthy plant shows
     units: np.ndarray  # (faults,): the sizes that move the residuals by one standard deviation
-    uneven: float  # by how much of the noise variance the loudest spell has raised that
+    floored: np.ndarray  # (n_y,): 1 where that wander is much of the covariance
+    mixing: np.ndarray  # from the watched parameters' sensitivities to what they add to each column of Sums
+    colour: np.ndarray  # (coordinates, any): spans the changes of K
+    envelope: np.ndarray  # (FEATURES,): beyond it the inputs are novel
     effects: np.ndarray  # (n_y,): the inputs' largest effect on each whitened prediction
     input_covariance: np.ndarray
     input_predictor: np.ndarray  # (n_u, LAGS): each whitened input's autoregression

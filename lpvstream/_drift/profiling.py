@@ -2,94 +2,127 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
-from lpvstream._core import Scaling
-from lpvstream._drift.baseline import NOISE_FLOOR, Baseline
-from lpvstream._drift.profile import Profile
-from lpvstream._drift.region import fitted_limits
+from lpvstream._core import Samples, Scaling
+from lpvstream._core.information import equilibrated
+from lpvstream._drift.evidence import RUNS, Block, Condenser, Sums, added, on_runs
+from lpvstream._drift.faults import noise_parameters, through_scheduling, watched_parameters
+from lpvstream._drift.predictor import prepare
+from lpvstream._drift.profile import NOISE_FLOOR, Profile
+from lpvstream._drift.region import Region, envelope_of
 from lpvstream._drift.scanner import Scan, Scanner
-from lpvstream._drift.screening import ENVELOPE_MARGIN, FEATURES, LAGS, LEVEL, LONGEST_SPIKE, SLOW, SWING
+from lpvstream._drift.screening import ENVELOPE_MARGIN, FEATURES, LAGS, LEVEL, LONGEST_SPIKE, SWING
 from lpvstream._drift.verdicts import Verdict
+from lpvstream._drift.yardstick import Experience
 from lpvstream._errors import DataError
+from lpvstream._labels import true_rows
 from lpvstream._model import Model
 from lpvstream._signals.delays import DelayLine
 
-# The residuals are taken to be no smaller than this change of gain would make them. The smallest
-# CUSUM then ignores an eighth of it, and finer changes are left to the block tests.
+# The residuals are taken to be no smaller than this change of gain would make them. Without it, a plant
+# with little noise raises alarms for changes that matter to no one.
 _WANDER = 0.02
-_LEAST_SLOW = 1 / 8  # of the level: white inputs have next to no slow part
 _LEAST_MARGIN = 1.2  # of the level
 _PULSE_MARGIN = 1.5
 _RANGE_MARGIN = 0.1  # of an output's range
 _COLLINEAR = 1e-3  # of the inputs' variance, and of a signature's energy
 _FORGOTTEN = 1e-3  # of a wrong state
-_SPELL, _SPELL_RISK = 100, 0.01  # samples, and that Gaussian noise has a spell beyond chance
 _BIAS_RISK = 1e-4
+_MOST_COORDINATES = 96  # a test costs their cube
+_IDENTIFIABLE = 1e-7  # of the largest eigenvalue of the equilibrated information
 _CHUNK = 2_000
 
 
-class Experience(NamedTuple):
-    """What healthy samples did to the tests."""
+def learn_profile(model: Model, rows: np.ndarray, block: int) -> tuple[Profile, Experience]:
+    """rows: healthy, in the user's units, with NaN rows for gaps. Raises DataError."""
+    # One faulty reading would set the scale of its channel, and with it what counts as usual.
+    rows = true_rows(model.signals, rows)[0]
+    samples = Samples.from_rows(model.signals, DelayLine(model._delays).push(rows))
+    if len(samples) < 2 * block:
+        raise DataError("the window holds too few samples.")
+    scaling = Scaling.of(samples.values)
+    samples = replace(samples, bounds=np.array([0, len(samples)])).scaled(scaling)  # the tests step over gaps
+    try:
+        with np.errstate(all="ignore"):
+            system, covariance, settle = prepare(
+                scaling.to_standard(model._system), samples, _noise(model, scaling), block
+            )
+            profile = _blank(model, rows, scaling, system.theta, settle, covariance)
+            profile = _with_input_predictor(_with_habits(model, profile, rows), rows)
+            for _ in range(2):  # the first pass tells the second what an outlier is
+                profile = _with_residuals(model, profile, rows)
+            profile = _with_coordinates(model, _with_units(model, profile, rows), rows, samples, block)
+            return _rehearsed(model, profile, rows, block)
+    except np.linalg.LinAlgError:
+        raise DataError("the model's predictions on its own window are not finite.") from None
 
-    samples: int
-    peaks: np.ndarray  # of each CUSUM
-    step: float
-    envelope: np.ndarray  # (FEATURES,): beyond it the inputs are novel
 
-    def joined(self, samples: int, peaks: np.ndarray, step: float) -> "Experience":
-        return Experience(
-            self.samples + samples, np.maximum(self.peaks, peaks), max(self.step, step), self.envelope
-        )
+def _with_coordinates(
+    model: Model, profile: Profile, rows: np.ndarray, samples: Samples, block: int
+) -> Profile:
+    """Those in which the healthy rows have unit information. A large model's are sums of its parameters.
 
-
-def learn_profile(model: Model, baseline: Baseline, rows: np.ndarray) -> tuple[Profile, Experience]:
-    """rows: healthy, in the user's units, with NaN rows for gaps and in place of spikes."""
-    profile = _blank(model, rows, baseline.scaling, baseline.theta, baseline.settle, baseline.covariance)
-    # Residuals are smaller on the fitted samples than they will be on new ones.
-    optimism = 1 + 2 * baseline.k / (baseline.samples * len(model.outputs))
-    profile = _with_input_predictor(_with_habits(model, profile, rows), rows)
-    for _ in range(2):  # the first pass tells the second what an outlier is
-        profile = _with_residuals(model, profile, rows, optimism)
-    # The CUSUMs' peaks are taken before the noise is raised, or the one margin would use up the other.
-    scanner = Scanner(model, profile := _with_units(model, profile, rows), baseline.block)
-    residuals = [
-        scan.series[scan.screened.verdicts == Verdict.TESTED, :, -1] for scan in _scans(model, scanner, rows)
-    ]
-    profile, peaks = _with_loudest_spell(profile, np.concatenate(residuals)), scanner.cusums.peaks
-    profile = _with_units(model, profile, rows) if profile.uneven else profile
-
-    (nu, ny, _), step, features, swings = model.signals.sizes, 0.0, np.zeros(FEATURES), []
-    effects, levels = np.zeros(ny), []
-    for scan in _scans(model, Scanner(model, profile, baseline.block), rows):
-        tested = scan.screened.verdicts == Verdict.TESTED
-        effect = scan.series[tested, :, ny + nu : ny + 2 * nu].sum(axis=2)
-        effects = np.maximum(effects, np.abs(effect).max(axis=0, initial=0))
-        levels.append(scan.screened.features[:, LEVEL])
-        step = max(step, float(scan.steps.max()))
-        features = np.maximum(features, scan.screened.features.max(axis=0))
-        swings.append(scan.screened.features[tested, SWING])
-    samples = sum(map(len, swings))
-    spells = np.array_split(np.concatenate(swings), max(samples // baseline.block, 1))
-    # Inputs that keep to a range are novel as soon as they leave it. Those with a tail get the full margin.
-    tail = features[LEVEL] / (np.quantile(np.concatenate(levels), 0.9) + NOISE_FLOOR)
-    features[LEVEL] *= min(max(tail, _LEAST_MARGIN) / ENVELOPE_MARGIN, 1)
-    quiet = float(min(spell.mean() for spell in spells)) / ENVELOPE_MARGIN
-    return replace(profile, effects=effects, quiet=quiet), Experience(
-        samples, peaks, step, envelope_of(features)
+    The reference need not be the best predictor of these rows: it may have been refined on simulation error,
+    or have terms held at zero. So the residuals are taken from the least-squares step.
+    """
+    watched, faults = watched_parameters(profile.system), len(profile.bias)
+    is_colour = noise_parameters(profile.system)[watched]
+    groups = np.arange(len(is_colour))
+    if len(groups) > 2 * _MOST_COORDINATES:
+        groups = np.where(is_colour, groups % 23, 23 + groups % (_MOST_COORDINATES - 23))
+    basis = np.eye(groups.max() + 1)[groups]
+    indirect = through_scheduling(profile.system, samples)[:, watched].T
+    first = replace(profile, mixing=np.column_stack([indirect, basis, 0 * groups]))
+    gram, *_, count = added(Block(sums, 0.0, 0) for _, sums in _blocks(model, first, rows, _CHUNK)[1])
+    information, scale = equilibrated(gram[faults:-1, faults:-1], 1e-5)
+    values, vectors = np.linalg.eigh(information)
+    kept = (values > _IDENTIFIABLE * values[-1]) & (np.arange(len(values)) >= len(values) - _MOST_COORDINATES)
+    if count < 2 * block or count * len(profile.covariance) < 2 * kept.sum():
+        raise DataError("the window has too few samples between its gaps. A larger `window` would help.")
+    to_old = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    step = to_old @ (to_old.T @ gram[faults:-1, -1])
+    return replace(
+        profile,
+        mixing=np.column_stack([indirect, basis @ to_old, -basis @ step]),
+        colour=(to_old.T @ gram[faults:-1, faults:-1])[:, np.unique(groups[is_colour])],
     )
+
+
+def _rehearsed(model: Model, profile: Profile, rows: np.ndarray, block: int) -> tuple[Profile, Experience]:
+    """Run the tests on the healthy rows, to see how far they and the inputs go."""
+    (nu, ny, _), (scanner, parts) = model.signals.sizes, _blocks(model, profile, rows, block)
+    blocks, parameters, step = list[Block](), np.zeros(len(RUNS)), 0.0
+    effects, features = np.zeros(ny), []
+    for scan, sums in parts:
+        tested = scan.verdicts == Verdict.TESTED
+        if sums.samples > LONGEST_SPIKE + block // 10:
+            blocks = [*blocks[1 - RUNS[-1] :], Block(sums, 0.0, 0)]
+            parameters = np.maximum(parameters, on_runs(blocks, len(profile.bias), 1 / profile.samples))
+        effect = scan.series[tested, :, ny + nu : ny + 2 * nu].sum(axis=2)
+        effects, step = (
+            np.maximum(effects, np.abs(effect).max(axis=0, initial=0)),
+            max(step, scan.steps.max()),
+        )
+        features.append(scan.features[scan.verdicts != Verdict.GAP])
+    seen = np.concatenate(features)
+    largest = seen.max(axis=0)
+    # Inputs that keep to a range are novel as soon as they leave it. Those with a tail get the full margin.
+    tail = largest[LEVEL] / (np.quantile(seen[:, LEVEL], 0.9) + NOISE_FLOOR)
+    largest[LEVEL] *= min(max(tail, _LEAST_MARGIN) / ENVELOPE_MARGIN, 1)
+    quiet = float(min(part[:, SWING].mean() for part in np.array_split(seen, len(seen) // block))) / 2
+    profile = replace(profile, effects=effects, quiet=quiet, envelope=envelope_of(largest))
+    return profile, Experience(profile.samples, scanner.estimates.extremes, parameters, float(step))
 
 
 def assume_profile(model: Model, rows: np.ndarray) -> Profile:
     """From the model alone. The first few `rows`, healthy or not, only say how large the signals are."""
-    nu, ny, _ = model.signals.sizes
+    nu, rows = len(model.inputs), true_rows(model.signals, rows)[0]
     scaling = Scaling.of(rows[np.isfinite(rows).all(axis=1), : sum(model.signals.sizes)])
-    system, y_scale = scaling.to_standard(model._system), scaling.scale[nu : nu + ny]
-    covariance = model.noise_covariance / np.outer(y_scale, y_scale) + NOISE_FLOOR * np.eye(ny)
+    system, covariance = scaling.to_standard(model._system), _noise(model, scaling)
     A, C, K, b, d = (system[part][0] for part in ("A", "C", "K", "state_offset", "output_offset"))
     unit = np.eye(system.order)
     system = system.transformed(unit, -np.linalg.lstsq(unit - A + K @ C, b - K @ d)[0])  # zero is at rest
@@ -104,11 +137,9 @@ def assume_profile(model: Model, rows: np.ndarray) -> Profile:
     return replace(profile, settle=settle, repeats=habits.repeats, frozen=habits.frozen, pulses=habits.pulses)
 
 
-def envelope_of(features: np.ndarray) -> np.ndarray:
-    """Where novelty begins, given each feature's largest healthy value."""
-    envelope = ENVELOPE_MARGIN * np.maximum(features, 1e-6)
-    envelope[SLOW] = max(envelope[SLOW], _LEAST_SLOW * envelope[LEVEL])
-    return envelope
+def _noise(model: Model, scaling: Scaling) -> np.ndarray:
+    y_scale = model.signals.split(scaling.scale)[1]
+    return model.noise_covariance / np.outer(y_scale, y_scale) + NOISE_FLOOR * np.eye(len(y_scale))
 
 
 def _blank(
@@ -127,7 +158,10 @@ def _blank(
         covariance=covariance,
         bias=np.zeros(2 * (nu + ny)),
         units=np.zeros(2 * (nu + ny)),
-        uneven=0.0,
+        floored=np.ones(ny),
+        mixing=np.zeros((0, 2 * (nu + ny) + 1)),
+        colour=np.zeros((0, 0)),
+        envelope=np.full(FEATURES, np.inf),
         effects=np.full(ny, np.inf),
         input_covariance=inputs + np.diag(_COLLINEAR * inputs.diagonal() + NOISE_FLOOR),
         input_predictor=np.zeros((nu, LAGS)),
@@ -141,23 +175,33 @@ def _blank(
     )
 
 
-def _scans(model: Model, scanner: Scanner, rows: np.ndarray) -> Iterator[Scan]:
-    scanner.confine(fitted_limits(model))
+def _scans(model: Model, scanner: Scanner, rows: np.ndarray, length: int = _CHUNK) -> Iterator[Scan]:
+    anywhere = Region(model, np.full(FEATURES, np.inf))
+    scanner.confine(anywhere.scheduling, anywhere.envelope, any_rest=True)
     line = DelayLine(model._delays)
-    for start in range(0, len(rows), _CHUNK):
-        yield scanner.scan(chunk := rows[start : start + _CHUNK], line.push(chunk))
+    for start in range(0, len(rows), length):
+        yield scanner.scan(chunk := rows[start : start + length], line.push(chunk))
+
+
+def _blocks(
+    model: Model, profile: Profile, rows: np.ndarray, block: int
+) -> tuple[Scanner, Iterator[tuple[Scan, Sums]]]:
+    scanner, condenser = Scanner(model, profile, block), Condenser(profile)
+    scans = _scans(model, scanner, rows, min(block, _CHUNK // len(profile.covariance) + 250))
+    return scanner, ((scan, condenser.sums(scan)) for scan in scans)
 
 
 def _with_habits(model: Model, profile: Profile, rows: np.ndarray) -> Profile:
-    screened = [scan.screened for scan in _scans(model, Scanner(model, profile, _CHUNK), rows)]
-    repeats = np.concatenate([part.repeats for part in screened])
-    pulses = np.concatenate([part.pulses for part in screened])[LONGEST_SPIKE + 1 :]
+    scans = _scans(model, Scanner(model, profile, _CHUNK), rows)
+    repeats, pulses, rest = map(
+        np.concatenate, zip(*((s.repeats, s.pulses, s.rest) for s in scans), strict=True)
+    )
     return replace(
         profile,
-        pulses=_PULSE_MARGIN * pulses.max(axis=0, initial=NOISE_FLOOR),
+        pulses=_PULSE_MARGIN * pulses[LONGEST_SPIKE + 1 :].max(axis=0, initial=NOISE_FLOOR),
         repeats=repeats.max(axis=0),
         frozen=float(repeats.min(axis=1).max()),
-        rest=float(max(part.rest.max() for part in screened)),
+        rest=float(rest.max()),
     )
 
 
@@ -172,20 +216,6 @@ def _with_input_predictor(profile: Profile, rows: np.ndarray) -> Profile:
     return replace(profile, input_predictor=np.reshape(coefficients, (-1, LAGS)))
 
 
-def _with_loudest_spell(profile: Profile, w: np.ndarray) -> Profile:
-    """Take each output's noise as that of its loudest healthy spell, where that is beyond chance.
-
-    Such a residual is misfit, which some later operation will make larger still, so the ratio counts
-    twice. No threshold could do this: a CUSUM crosses any, once its samples stay a little too large.
-    """
-    squares = np.minimum((w @ profile.partial.T) ** 2, profile.gate)
-    spells = [part.mean(axis=0) for part in np.array_split(squares, max(len(w) // _SPELL, 1))]
-    chance = chdtri(_SPELL, _SPELL_RISK / len(spells)) / _SPELL
-    ratios = np.maximum(np.max(spells, axis=0) / chance, 1) ** 2
-    extra = (ratios - 1) / np.sum(profile.whitening**2, axis=0)
-    return replace(profile, covariance=profile.covariance + np.diag(extra), uneven=float(ratios.max() - 1))
-
-
 def _moments(model: Model, profile: Profile, rows: np.ndarray, robust: bool) -> tuple[np.ndarray, ...]:
     """Means over the tested samples of X = [g, e], (n_y, faults + 1), and how many those are.
 
@@ -194,7 +224,7 @@ def _moments(model: Model, profile: Profile, rows: np.ndarray, robust: bool) -> 
     ny, width = len(profile.covariance), len(profile.bias) + 1
     outer, inner, count = np.zeros((width, ny, ny)), np.zeros((width, width)), 0
     for scan in _scans(model, Scanner(model, profile, _CHUNK), rows):
-        usable = scan.screened.verdicts == Verdict.TESTED
+        usable = scan.verdicts == Verdict.TESTED
         energy = np.sum(scan.series[:, :, -1] ** 2, axis=1)
         if robust and usable.any():
             usable &= energy < profile.gate * max(1.0, 2 * float(np.median(energy[usable])) / ny)
@@ -203,7 +233,7 @@ def _moments(model: Model, profile: Profile, rows: np.ndarray, robust: bool) -> 
         inner += series.reshape(-1, width).T @ series.reshape(-1, width)
         count += len(series)
     if not count:
-        raise DataError("no sample lies in the model's scheduling range and far enough from a gap.")
+        raise DataError("no sample lies in the model's scheduling range and far enough from the gaps.")
     return profile.colouring @ outer @ profile.colouring.T / count, inner / count, np.array(count)
 
 
@@ -213,7 +243,7 @@ def _wander(outer: np.ndarray, nu: int) -> np.ndarray:
     return _WANDER**2 * outer[ny + nu : ny + 2 * nu].sum(axis=0) + NOISE_FLOOR * np.eye(ny)
 
 
-def _with_residuals(model: Model, profile: Profile, rows: np.ndarray, optimism: float) -> Profile:
+def _with_residuals(model: Model, profile: Profile, rows: np.ndarray) -> Profile:
     outer, inner, count = _moments(model, profile, rows, robust=True)
     normal = inner[:-1, :-1] + np.diag(_COLLINEAR * inner.diagonal()[:-1] + 1 / count)
     y = model.signals.split(profile.scaling.apply(rows[np.isfinite(rows).all(axis=1)]))[1]
@@ -222,11 +252,15 @@ def _with_residuals(model: Model, profile: Profile, rows: np.ndarray, optimism: 
     # A bias within chance is left out: from a plant at rest it would be far off at the first move.
     bias = np.linalg.solve(normal, inner[:-1, -1])
     shown = count * bias @ inner[:-1, -1] > chdtri(len(bias), _BIAS_RISK)
+    # Residuals are smaller on the fitted samples than they will be on new ones.
+    optimism = 1 + 2 * min(watched_parameters(profile.system).sum(), _MOST_COORDINATES) / (count * len(y.T))
+    wander = _wander(outer, len(model.inputs))
     return replace(
         profile,
+        floored=1.0 * (wander.diagonal() > 0.1 * outer[-1].diagonal()),
         samples=int(count),
         bias=profile.bias + shown * bias,
-        covariance=optimism * outer[-1] + _wander(outer, len(model.inputs)),
+        covariance=optimism * outer[-1] + wander,
         noisy=(np.sqrt(outer[-1].diagonal()) > 2 * resolution).astype(float),
     )
 

@@ -1,5 +1,6 @@
-"""Takes each sample through the screen, the predictor, the judge and the CUSUMs."""
+"""Takes each sample through the screen, the predictor, the judge and the estimates."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,11 @@ import numpy as np
 from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.scaling import standardise
 from lpvstream._core.sensitivities import STRIP
-from lpvstream._drift.cusums import CusumState, accumulate
+from lpvstream._drift.estimates import Estimates, spans, update
 from lpvstream._drift.innovations import InnovationState, innovate
 from lpvstream._drift.judging import JudgeState, Rules, judge
 from lpvstream._drift.profile import Profile
-from lpvstream._drift.region import without_margin
-from lpvstream._drift.screening import FEATURES, LEVEL, LONGEST_SPIKE, Habits, Screened, ScreenState, screen
+from lpvstream._drift.screening import FEATURES, LEVEL, LONGEST_SPIKE, Habits, ScreenState, screen
 from lpvstream._drift.verdicts import Verdict
 from lpvstream._model import Model
 
@@ -28,13 +28,22 @@ _NO_STOPS = np.empty(0, bool)
 class Scan(NamedTuple):
     """One entry per sample."""
 
-    screened: Screened  # with the final verdicts
-    series: np.ndarray  # as from `innovate`
+    verdicts: np.ndarray
+    repeats: np.ndarray  # these four are as in Screened
+    rest: np.ndarray
+    features: np.ndarray
+    pulses: np.ndarray
+    rows: np.ndarray  # in standard units, with the inputs as they reach the plant
+    series: np.ndarray  # these three are as from `innovate`
+    path: np.ndarray
     streaks: np.ndarray
-    cusums: np.ndarray  # the largest level over its limit
     steps: np.ndarray  # in units of the outlier gate
-    stuck: np.ndarray
     astray: np.ndarray
+    ratios: np.ndarray  # the largest of any test to its limit
+
+    @classmethod
+    def joined(cls, scans: Sequence["Scan"]) -> "Scan":
+        return cls._make(map(np.concatenate, zip(*scans, strict=True))) if len(scans) > 1 else scans[0]
 
 
 class Scanner:
@@ -67,36 +76,35 @@ class Scanner:
         )
         self._constants = (
             profile.scaling.terms, profile.theta, profile.bias, profile.blind_whitening, profile.gate,
-            profile.ringing, profile.units, profile.partial,
+            profile.ringing, profile.units, profile.partial, spans(block),
         )  # fmt: skip
-        self._confined_to: np.ndarray | None = None  # as `confine` last had them
-        self.cusums = CusumState.initial(nu, ny)
-        self.limits = np.full(len(self.cusums.peaks), np.inf)
+        self.estimates = Estimates.initial(nu, ny)
+        self._reciprocals, self._step_limit = np.zeros_like(self.estimates.extremes), np.inf
         self._screen, self._judge = ScreenState.initial(nu, ny, n_p), JudgeState.initial(ny, self._rules)
         self._innovation = InnovationState.initial(profile.system.order, nu, ny)
 
-    def confine(self, limits: np.ndarray) -> None:
-        """Test only where the scheduling is within (2, n_p): low and high, in the user's units."""
-        if limits is self._confined_to:
-            return
-        p, self._confined_to = slice(self._outputs.stop, None), limits
-        self._habits.trusted[:] = (without_margin(limits) - self._profile.centre[p]) / self._profile.scale[p]
-
-    def familiarise(self, envelope: np.ndarray, any_rest: bool) -> None:
-        """any_rest: whether the reference may be trusted through a longer rest than it has seen."""
+    def confine(self, scheduling: np.ndarray, envelope: np.ndarray, any_rest: bool) -> None:
+        """To a Region. any_rest: whether the reference is trusted through a longer rest than it has seen."""
+        profile, p = self._profile, slice(self._outputs.stop, None)
+        self._habits.trusted[:] = (scheduling - profile.centre[p]) / profile.scale[p]
         self._habits.envelope[:] = envelope
-        patience = np.inf if any_rest else float(max(self._profile.rest, _LEAST_REST))
+        # At rest a coarse sensor's rounding is a lasting misfit.
+        patience = np.inf if any_rest and profile.noisy.all() else float(max(profile.rest, _LEAST_REST))
         self._rules = self._rules._replace(familiar_level=float(envelope[LEVEL]), patience=patience)
+
+    def set_limits(self, of_estimates: np.ndarray, of_steps: float) -> None:
+        self._reciprocals, self._step_limit = 1 / of_estimates, of_steps
 
     def scan(self, rows: np.ndarray, delayed: np.ndarray, stopped: np.ndarray | None = None) -> Scan:
         """rows: in the user's units. delayed: the same, with the inputs as they reach the plant."""
         stops = _NO_STOPS if stopped is None else stopped
         results = _scan(
             np.ascontiguousarray(rows), np.ascontiguousarray(delayed), stops, self._constants,
-            (*self._habits,), (*self._rules,), self.limits,
-            (*self._screen,), (*self._innovation,), (*self._judge,), (*self.cusums,),
+            (*self._habits,), (*self._rules,), self._reciprocals, self._step_limit,
+            (*self._screen,), (*self._innovation,), (*self._judge,), (*self.estimates,),
         )  # fmt: skip
-        return Scan(Screened(*results[:6]), results[6][:, :, : len(self._profile.bias) + 1], *results[7:])
+        series = results[6][:, :, : len(self._profile.bias) + 1]
+        return Scan._make([*results[:6], series, *results[7:]])
 
     def state(self) -> list[bytes]:
         return [array.astype("<f8").tobytes() for array in self._arrays()]
@@ -106,7 +114,9 @@ class Scanner:
             array[:] = np.frombuffer(stored, "<f8").reshape(array.shape)
 
     def _arrays(self) -> list[np.ndarray]:
-        return [array.view(float) for array in (*self._screen, *self._innovation, *self._judge, *self.cusums)]
+        return [
+            array.view(float) for array in (*self._screen, *self._innovation, *self._judge, *self.estimates)
+        ]
 
 
 @kernel
@@ -117,18 +127,19 @@ def _scan(
     constants: tuple[Any, ...],
     habits: tuple[Any, ...],
     rules: tuple[Any, ...],
-    limits: np.ndarray,
+    reciprocals: np.ndarray,
+    step_limit: float,
     screen_state: tuple[Any, ...],
     innovation: tuple[Any, ...],
     judge_state: tuple[Any, ...],
-    cusum_state: tuple[Any, ...],
+    estimates: tuple[Any, ...],
 ) -> tuple[np.ndarray, ...]:
-    """The fields of Screened, and the others of Scan. It is one call, since most scans have few samples.
+    """The fields of Scan. It is one call, since most scans have few samples.
 
     The tuples are plain, as Numba takes long over the names of named ones.
     """
     short_loops()
-    terms, theta, bias, whitening, gate, ringing, units, partial = constants
+    terms, theta, bias, whitening, gate, ringing, units, partial, lengths = constants
     rows, delayed, n, ny = rows.copy(), delayed.copy(), len(rows), len(partial)
     _limit(rows, terms)
     _limit(delayed, terms)
@@ -144,23 +155,28 @@ def _scan(
         np.zeros((n, ny)),
         np.zeros(n, np.bool_),
     )
-    streaks, cusums, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    streaks, ratios, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     states, S, believer, counts = innovation
+    path = np.full((n, len(S) + ny), np.nan)
     innovate(
-        delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, believer, counts, series, streaks
-    )
+        delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, believer, counts, series, path,
+        streaks,
+    )  # fmt: skip
     clock, surprises, overdue = judge_state
     judge(
         rows, verdicts, repeats, rest, features, novelty, series, streaks, Rules(*rules), clock, surprises,
         overdue, steps, stuck, excess, astray,
     )  # fmt: skip
-    levels, crossed, peaks = cusum_state
-    accumulate(
-        series, excess, verdicts, streaks, units, partial, gate, limits, levels, crossed, peaks, cusums
-    )
+    values, extremes, loudest = estimates
+    update(
+        series, excess, verdicts, streaks, units, partial, gate, lengths, reciprocals, values, extremes,
+        loudest, ratios,
+    )  # fmt: skip
     for t in range(n):
         steps[t] /= gate
-    return verdicts, repeats, rest, features, novelty, pulses, series, streaks, cusums, steps, stuck, astray
+        ratios[t] = max(ratios[t], steps[t] / step_limit, stuck[t])
+        loudest[0] = max(loudest[0], ratios[t])
+    return verdicts, repeats, rest, features, pulses, delayed, series, path, streaks, steps, astray, ratios
 
 
 @kernel

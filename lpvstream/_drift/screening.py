@@ -187,8 +187,8 @@ def _find_unfit(
             wild |= depth > _WILD * max(limits[c], 1.0)
             if c >= first_p:
                 outside |= not trusted[0, c - first_p] <= now <= trusted[1, c - first_p]
-        if outside:
-            verdicts[t] = Verdict.OUT_OF_RANGE.value
-        elif wild or (spike and clock["calm"] <= 0):
+        if wild or (spike and clock["calm"] <= 0):
             verdicts[t] = Verdict.GLITCH.value
+        elif outside:
+            verdicts[t] = Verdict.OUT_OF_RANGE.value
         clock["calm"] = 2 * memory if spike else clock["calm"] - 1

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+FEWEST_BLOCKS = 4  # to calibrate on
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -16,7 +16,7 @@ def warm_up() -> None:
 
 
 def warm_up_scans() -> None:
-    """Only the tests on every sample, which `warm_up` comes to last."""
+    """Only the tests on every sample."""
     assume_profile(*_plant())
 
 

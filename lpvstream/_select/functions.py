@@ -50,11 +50,14 @@ class _Signal:
 
     @property
     def held(self) -> str:
+        return self.within(_MARGIN)
+
+    def within(self, share: float) -> str:
         """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""
         if self.kind == "measured":
             return self.text
         low, high = self.values.min(), self.values.max()
-        margin = _MARGIN * (high - low)
+        margin = share * (high - low)
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1))
         floor = max(low - margin, low / 2 if low > 0 else -np.inf)
         return f"min(max({self.text}, {floor:.{digits}g}), {high + margin:.{digits}g})"
@@ -147,7 +150,7 @@ class Dictionary:
 def _exponential(s: _Signal, shape: np.ndarray, digits: int) -> str:
     rate = shape[0] / s.values.std()
     origin = s.at(0) if abs(rate * s.at(0)) > 10 else 0.0
-    return f"exp({rate:.{digits}g}*{_less(s.held, origin, digits)})"
+    return f"exp({rate:.{digits}g}*{_less(s.within(_MARGIN / 5), origin, digits)})"
 
 
 def _hinge(s: _Signal, shape: np.ndarray, digits: int) -> str:

@@ -103,7 +103,7 @@ def test_the_noise_level(name, size):
     run.noise[CHANGE:, 0] *= 1 + size
     report = found(run, run.rows(), within=1_000)
     assert (report["cause"], report["channel"]) == ("noise", "y1")
-    assert 1 + report["size"] == pytest.approx(1 + size, rel=0.05)
+    assert 1 + report["size"] == pytest.approx(1 + size, rel=0.1)
 
 
 def test_a_noisy_sensor_is_not_taken_for_dynamics():

@@ -5,11 +5,9 @@ import pytest
 
 from lpvstream._core import System
 from lpvstream._core.lanes import padded
-from lpvstream._drift import cusums
-from lpvstream._drift.baseline import NOISE_WANDER
-from lpvstream._drift.condensing import score_and_information
+from lpvstream._drift.estimates import Estimates, spans, update
+from lpvstream._drift.evidence import Sums, all_parameters
 from lpvstream._drift.innovations import InnovationState, innovate
-from lpvstream._drift.kernels import chi_squares, span_tests
 
 SIZES = [(1, 0, 1, 0), (2, 1, 1, 2), (3, 2, 2, 1), (4, 5, 4, 1)]  # order, inputs, outputs, scheduling
 
@@ -48,6 +46,7 @@ def test_residuals_and_signatures_are_a_plain_predictors_and_its_differences(siz
             0,
             *state,
             series[part],
+            np.zeros((len(verdicts), n + ny)),
             0.0 * verdicts,
         )
 
@@ -60,71 +59,29 @@ def test_residuals_and_signatures_are_a_plain_predictors_and_its_differences(siz
     np.testing.assert_allclose(series[:, :, : faults + 1], expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("sizes", SIZES)
-def test_the_cusums_add_their_likelihood_ratios(sizes):
-    (_, nu, ny, _), rng = sizes, np.random.default_rng(1)
-    faults, state = 2 * (nu + ny), cusums.CusumState.initial(nu, ny)
-    series, units = rng.normal(1.5, 1, (60, ny, padded(faults + 1, 16))), rng.random(faults)
-    partial, limits, ratios = rng.normal(size=(ny, ny)), rng.uniform(1, 12, len(state.peaks)), np.zeros(60)
-    tested = np.zeros((60, ny)), np.zeros(60, np.int64), np.zeros(60)
-    cusums.accumulate(series, *tested, units, partial, np.inf, limits, *state, ratios)
+@pytest.mark.parametrize(("nu", "ny"), [(0, 1), (2, 2), (5, 4)])
+def test_each_estimate_is_a_weighted_least_squares_fit(nu, ny):
+    rng, faults, n, lengths = np.random.default_rng(0), 2 * (nu + ny), 60, spans(20)
+    series, state, nothing = rng.uniform(0.2, 1, (n, ny, faults + 1)), Estimates.initial(nu, ny), np.zeros(n)
+    update(
+        series, np.zeros((n, ny)), nothing.astype(np.int64), nothing, np.ones(faults), np.eye(ny), np.inf,
+        lengths, np.ones_like(state.values), *state, ratios := np.zeros(n),
+    )  # fmt: skip
 
-    levels = peaks = np.zeros(len(limits))
-    d, r = cusums._SHIFTS, cusums._VARIANCES
-    for sample, ratio in zip(series, ratios, strict=True):
-        g, w = sample[:, :faults] * units, sample[:, faults]
-        size = np.linalg.norm(g, axis=0)[:, None]
-        shifts = (d * (w @ g)[:, None] - np.maximum((d * size) ** 2, abs(d) * size * d[0]) / 2) * (size > 0.1)
-        squares = np.append((partial @ w) ** 2 / (1 + NOISE_WANDER), w @ w)
-        spreads = (np.outer(squares, 1 - 1 / r) - np.outer([1] * ny + [ny], np.log(r))) / 2
-        levels = np.maximum(levels + np.minimum(np.append(shifts, spreads), np.minimum(7, 0.4 * limits)), 0)
-        assert ratio == pytest.approx((levels / limits).max(where=levels > limits, initial=0))
-        levels = np.minimum(levels, limits)
-        peaks = np.maximum(peaks, levels)
-    assert ratios.any()
-    np.testing.assert_allclose([state.levels[0], state.peaks], [levels, peaks], atol=1e-12)
+    g, w = series[:, :, :-1], series[:, :, -1:]
+    scores = np.hstack([np.sum(g * w, axis=1), w[..., 0] ** 2 - 1, np.mean(w**2, axis=1) - 1])
+    strengths = np.hstack([np.sum(g * g, axis=1), np.ones((n, ny + 1))])
+    for s, length in enumerate(lengths):
+        weights = np.cumprod((length / (length + strengths))[::-1], axis=0)[::-1]
+        fitted = np.sum(weights * scores, axis=0) / (
+            length * weights[0] + np.sum(weights * strengths, axis=0)
+        )
+        np.testing.assert_allclose(state.values[0, :, s], fitted)
+    assert ratios[-1] == pytest.approx(np.abs(state.values[0]).max())
 
 
-@pytest.mark.parametrize(("width", "k"), [(16, 5), (32, 20), (64, 10)])
-def test_a_blocks_evidence_is_a_plain_sum(width, k):
-    rng, basis = np.random.default_rng(k), np.zeros((width, padded(k + 1, 16)))
-    basis[:-1, :k], basis[-1, k] = rng.normal(size=(width - 1, k)), 1
-    series, usable, colouring = (
-        rng.normal(size=(70, 2, width)),
-        rng.random(70) < 0.8,
-        np.array([[2, 0], [1, 3.0]]),
-    )
-    variances, axes, whitening = (
-        np.array([0.5, 4]),
-        np.linalg.qr(rng.normal(size=(2, 2)))[0],
-        np.linalg.inv(colouring),
-    )
-
-    score, information, scatter = score_and_information(
-        series, usable, basis, k, variances, axes, whitening, colouring, np.zeros(2), 0.1, 50
-    )
-
-    np.testing.assert_allclose(scatter, colouring @ axes.T * variances @ axes @ colouring.T, atol=1e-7)
-    precision = np.linalg.inv(colouring @ axes.T * [1, 4] @ axes @ colouring.T)
-    gram = sum(X.T @ precision @ X for X in series[usable] @ basis)
-    np.testing.assert_allclose(score, [*gram[k, :k], *(25 * 0.1 * np.log(scatter.diagonal()))])
-    np.testing.assert_allclose(information[:k, :k], gram[:k, :k])
-    np.testing.assert_allclose(information[k:], 25 * 0.1**2 * np.eye(2, k + 2, k))
-
-
-@pytest.mark.parametrize("size", [7, 16, 37])
-def test_spans_sum_the_newest_slots_of_the_ring(size):
-    rng, ring, counts = (
-        np.random.default_rng(size),
-        np.zeros((6, size, padded(size + 1, 16))),
-        np.array([1, 4, 4, 6]),
-    )
-    J, directions = rng.normal(size=(6, 50, size + 1)), rng.normal(size=(3, size))
-    ring[:, :, : size + 1] = J[:, :, :size].mT @ J
-    for count, sums, statistics, freedom in zip(
-        counts, *span_tests(ring, 2, counts, size - 1, directions), strict=True
-    ):
-        total, expected = ring[2 - np.arange(count)].sum(axis=0), np.empty(4)
-        np.testing.assert_allclose(np.triu(sums), np.triu(total), atol=1e-10)
-        assert freedom == pytest.approx(chi_squares(total, size - 1, directions, expected))
-        np.testing.assert_allclose(statistics, expected)
+def test_the_statistic_of_all_parameters_is_the_quadratic_form():
+    X = 0.1 * np.random.default_rng(0).normal(size=(50, 2 + 7 + 1))
+    J, w = X[:, 2:-1], X[:, -1]
+    expected = w @ J @ np.linalg.solve(J.T @ J + J.T @ J @ J.T @ J, J.T @ w) / 7
+    assert all_parameters(Sums(X.T @ X, np.eye(3), np.eye(1), 50), 2) == pytest.approx(expected, rel=1e-4)

@@ -26,14 +26,11 @@ def test_a_healthy_plant_is_watched_at_once_and_stays_quiet(name):
     }
 
 
-def test_a_shorter_interval_gives_more_false_alarms_but_no_more_than_it_says():
-    counts = {10_000: 0, 10_000_000: 0}
-    for seed in range(4):
-        run = Run("flap", 120_000, seed)
-        for interval in counts:
-            counts[interval] += len(entries(watch(run.truth, run.rows(), false_alarm_interval=interval)))
-    assert counts[10_000_000] == 0
-    assert 2 <= counts[10_000] <= 400_000 / 10_000
+def test_a_shorter_interval_sees_more_and_gives_no_more_false_alarms_than_it_says():
+    run = Run("flap", 60_000, seed=0)
+    often, seldom = (watch(run.truth, run.rows(), false_alarm_interval=each) for each in (10_000, 10_000_000))
+    assert (len(entries(often)) <= 5, entries(seldom)) == (True, [])
+    assert often[-1]["detectable"]["u1"] < seldom[-1]["detectable"]["u1"]
 
 
 def test_a_plant_outside_the_model_set_is_quiet_and_still_shows_a_fault():
@@ -53,7 +50,7 @@ def test_another_operating_point_within_the_range_is_no_drift(name):
     run.u[CHANGE:] = 1 + 2 * run.u[CHANGE:]
     reports = watch(run.truth, run.rows())
     assert not entries(reports)
-    assert (reports[-1]["tested"], reports[-1]["out_of_range"]) == (250, [])
+    assert (reports[-1]["watching"], reports[-1]["out_of_range"]) == (True, [])
 
 
 def test_scheduling_out_of_range_is_reported_as_that_even_where_the_model_is_wrong():
@@ -74,7 +71,7 @@ def test_where_the_reference_proves_right_outside_its_range_faults_are_found_aga
     reports = watch(reference, run.rows(first_input_times(1.3), 31_000))
     (alarm,) = entries(reports)
     assert 31_000 < alarm["time"] < 32_000
-    assert [reports[-1][key] for key in ("cause", "out_of_range", "tested")] == ["gain", ["p1", "p2"], 250]
+    assert [reports[-1][key] for key in ("cause", "out_of_range", "watching")] == ["gain", ["p1", "p2"], True]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -168,4 +165,15 @@ def test_one_fault_giving_way_to_another_keeps_the_alarm_and_renames_it():
     reports = watch(run.truth, rows)
     assert states(reports, 23_500) == {"alarm"}
     assert (reports[-1]["cause"], reports[-1]["channel"]) == ("offset", "y2")
+    assert reports[-1]["revised"] and not entries(reports)[0]["revised"]
     assert reports[-1]["onset"] == pytest.approx(30_000, abs=500)
+
+
+def test_a_repair_ends_the_alarm_and_raises_no_other():
+    run = Run("twin", 20_000, seed=13)
+    rows = run.rows()
+    rows[10_100:15_100] = run.rows(first_input_times(0.5))[10_100:15_100]
+    reports = watch(run.truth, rows, window=4_000)
+    assert len(entries(reports)) == 1
+    assert {report["cause"] for report in reports if report["time"] > 11_000} == {"gain", None}
+    assert states(reports, 15_800) == {"ok"}

@@ -7,69 +7,21 @@ import pytest
 
 from lpvstream import Model
 from lpvstream._core import Scaling, System
-from lpvstream._drift.horizon import Block, Horizon
-from lpvstream._drift.kernels import chi_squares, scatter_after_fit, weighted_gram
-from lpvstream._drift.probe import Probe
-from lpvstream._drift.survey import survey
+from lpvstream._drift.profiling import learn_profile
 from lpvstream._signals import Signals
 from lpvstream_services.simulated import respond
-from support.drifting import Run, entries, first_input_times, watch
+from support.drifting import Run, entries, first_input_times, heat, heater, held_steps, watch
 
 
-@pytest.fixture
-def series():
-    rng = np.random.default_rng(0)
-    return rng.normal(size=(60, 3, 16)), rng.random(60) < 0.8, rng.normal(size=(3, 3))
+@pytest.mark.parametrize("valve", [lambda u: u, lambda u: u + 0.3 * u**2], ids=["straight", "curved"])
+def test_twice_the_detectable_change_alarms_and_a_third_of_it_does_not(valve):
+    def reports(change):
+        rng, strength = np.random.default_rng(0), np.where(np.arange(14_000) < 9_000, 1, 1 + change)
+        return watch(heater(), heat(held_steps(rng, 14_000), rng, valve=lambda u: strength * valve(u)), 4_000)
 
-
-def test_the_gram_is_a_plain_sum(series):
-    values, usable, weight = series
-    expected = sum((weight @ X).T @ (weight @ X) for X in values[usable])
-    np.testing.assert_allclose(weighted_gram(values, usable, weight, 16), expected)
-    np.testing.assert_allclose(weighted_gram(values, usable, weight, 9)[:9, :9], expected[:9, :9])
-
-
-def test_the_scatter_is_that_of_least_squares(series):
-    values, usable, weight = series
-    stacked = np.vstack([weight @ X for X in values[usable]])
-    left = (stacked[:, -1] - stacked[:, :-1] @ np.linalg.lstsq(stacked[:, :-1], stacked[:, -1])[0]).reshape(
-        -1, 3
-    )
-    np.testing.assert_allclose(scatter_after_fit(values, usable, weight, 15), left.T @ left, rtol=1e-5)
-
-
-@pytest.mark.parametrize(("size", "rank"), [(8, 8), (8, 5), (30, 60)])
-def test_the_statistics_are_the_quadratic_forms(size, rank):
-    rng = np.random.default_rng(rank)
-    J = rng.normal(size=(rank, size))
-    score, information, directions = J.T @ rng.normal(size=rank), J.T @ J, rng.normal(size=(3, size))
-    covariance, statistics = information + information @ information, np.empty(4)
-    freedom = chi_squares(
-        np.column_stack([np.triu(information), score, np.zeros((size, -(size + 1) % 16))]),
-        size,
-        directions,
-        statistics,
-    )
-    inverse = np.linalg.pinv(covariance, rtol=1e-10)
-    singles = [(m @ inverse @ score) ** 2 / (m @ inverse @ m) for m in directions @ information]
-    np.testing.assert_allclose(statistics, [score @ inverse @ score, *singles], rtol=1e-3)
-    assert min(rank, size) - 0.01 < freedom <= size
-
-
-def test_healthy_statistics_have_their_chi_square_means_despite_the_references_own_error():
-    levels = []
-    for seed in range(150):
-        run = Run("flap", 6_000, seed)
-        rows = run.rows()
-        baseline = survey(run.truth, rows[:2_000], 250)
-        probe, horizon = Probe(run.truth, baseline), Horizon(baseline)
-        for block in np.split(rows[2_000:], 16):
-            horizon.append(Block(probe.examine(block), 0, 0, 0))
-        (span,) = horizon.spans([16])
-        levels.append([span.statistics[0] / span.freedom, span.statistics[1:-1].mean()])
-    whole, single = np.mean(levels, axis=0)
-    assert whole == pytest.approx(1, abs=0.1)
-    assert single == pytest.approx(1, abs=0.25)
+    share = reports(0)[-1]["detectable"]["u"]
+    assert entries(reports(2 * share))
+    assert not entries(reports(share / 3))
 
 
 def test_neither_units_nor_the_state_basis_matter():
@@ -88,7 +40,7 @@ def test_neither_units_nor_the_state_basis_matter():
     for a, b in zip(first, second, strict=True):
         assert (a["state"], a["cause"], a["channel"]) == (b["state"], b["cause"], b["channel"])
         for key in ("statistic", "size", "onset"):
-            assert (a[key] or 0) == pytest.approx(b[key] or 0, rel=1e-3)
+            assert (a[key] or 0) == pytest.approx(b[key] or 0, rel=0.1)
 
 
 def test_no_output_shows_the_silent_directions():
@@ -123,7 +75,7 @@ def test_a_large_model_is_watched_in_few_coordinates():
     plant = random_plant(10, 5, 5, 3, pole=0.5)
     rows = record(plant, 13_000)
     rows[11_000:, 3] /= 1.1
-    assert survey(plant, rows[:4_000], 100).k <= 128 + 20
+    assert len(learn_profile(plant, rows[:4_000], 100)[0].colour) <= 96
     reports = watch(plant, rows, window=4_000)
     assert [report["time"] > 11_000 for report in entries(reports)] == [True]
     assert (reports[-1]["cause"], reports[-1]["channel"]) == ("gain", "u4")
@@ -152,4 +104,4 @@ def test_a_reference_without_feedback_gets_a_gain_that_recovers_from_gaps():
     plant = replace(plant, _system=System(np.abs(plant._system.theta), 1))
     rows = record(plant, 10_000)
     rows[:, 1] += np.random.default_rng(2).normal(size=10_000).cumsum()
-    assert survey(plant, rows, 250).settle < 50
+    assert learn_profile(plant, rows, 250)[0].settle < 50

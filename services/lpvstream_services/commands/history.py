@@ -93,6 +93,7 @@ def _line(event: "Event") -> str:
     else:
         what = f"drift {payload['state']}"
         known = [f"{key} {payload[key]}" for key in ("cause", "channel") if payload.get(key)]
+        known += ["revised"] * bool(payload.get("revised"))
         if payload.get("onset") is not None:
             known.append(f"since {_moment(payload['onset'])}")
         details = ", ".join(known)

@@ -1,7 +1,7 @@
 """Watches for a further change while an alarm stands.
 
 Against the reference, a plant that has changed twice looks much as one that has changed once. So the same
-tests run against a model of the plant as it is now. They publish nothing, and are not stored.
+tests run against a model of the plant as it is now. They publish nothing, and only their verdict is stored.
 """
 
 import numpy as np

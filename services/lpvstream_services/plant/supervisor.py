@@ -23,7 +23,7 @@ _INHERITED = (
     "The configuration changed during an alarm, and no reference can tell whether the plant is well again. "
     "Undo the change, or send `rebaseline` once the plant is as it should be."
 )
-_FINDING = ("state", "cause", "channel", "size", "onset", "channels")
+_FINDING = ("state", "cause", "channel", "size", "onset", "channels", "revised")
 _RUN_UP_BLOCKS = 4
 _BASELINE_BLOCKS = 8  # a short baseline is cut into as many
 
@@ -169,11 +169,13 @@ class Supervisor:
             self._state = asdict(self.standing) | {
                 "block": self.block,
                 "changes": asdict(self.changes),
+                "changed_again": self.lookout.alarm,
                 "report": self._report,
                 "monitor": monitor and monitor.state(),
             }
-        measurements = monitor.measurements if monitor else {"baseline": None, "profile": None}
-        return {"reference": self._snapshot, **measurements, "drift": self._state}
+        # "baseline" was a part of earlier releases, whose place in the store is emptied.
+        profile = monitor and monitor.measurements
+        return {"reference": self._snapshot, "baseline": None, "profile": profile, "drift": self._state}
 
     def restore(self, state: dict[str, Any], feed: Feed, keep: bool) -> list[Piece]:
         """Take the stored samples from `feed`, and return them.
@@ -189,9 +191,12 @@ class Supervisor:
             report = (
                 calibrating_report(None, None if watching else _NO_SAMPLE) | report | {"watching": watching}
             )
-        self._report, kept = report and {"acknowledged": False} | report, keep and drift["monitor"]
+        self._report, kept = (
+            report and {"acknowledged": False, "revised": False, "detectable": None} | report,
+            keep and drift["monitor"],
+        )
         if keep and "changes" in drift:
-            self.changes = Changes(**drift["changes"])
+            self.changes, self.lookout.alarm = Changes(**drift["changes"]), drift.get("changed_again", False)
         elif report and report["state"] == "alarm":
             self.changes.note_state(True, feed.accepted)
         if kept:
@@ -208,7 +213,7 @@ class Supervisor:
             self._monitor = Monitor.restore(
                 model,
                 self._settings,
-                state | {"monitor": drift["monitor"]},
+                state | {"monitor": drift["monitor"], "report": report},
                 lifted[: len(blocks)],
                 lifted[-1] if self._pieces else None,
             )

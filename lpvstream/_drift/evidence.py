@@ -1,0 +1,101 @@
+"""What each block says of every change at once, and the test of all parameters on runs of blocks.
+
+Let w be the whitened residuals and J their sensitivities to the reference's parameters, in coordinates in
+which the healthy record has J'J = 1. Over a run, z = J'w has the covariance I + I I on a healthy plant,
+where I = J'J, and the second term is the reference's own error. The statistic is z' (I + I I)^-1 z.
+Neither the state basis, the units nor the operating point enters.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lpvstream._core.run import Trajectory
+from lpvstream._core.sensitivities import Sensitivities
+from lpvstream._drift.faults import watched_parameters
+from lpvstream._drift.profile import Profile
+from lpvstream._drift.scanner import Scan
+from lpvstream._drift.screening import LONGEST_SPIKE
+from lpvstream._drift.verdicts import Verdict
+
+RUNS = (1, 4, 16)  # blocks
+
+_NO_INFORMATION = 1e-7  # of the healthy record's
+
+
+class Sums(NamedTuple):
+    """Over some samples. The columns of X are the faults of `innovate`, then any coordinates, then w."""
+
+    gram: np.ndarray  # X'X
+    plain: np.ndarray  # of the faults and w alone, before w is centred and a loud block weighs less
+    scatter: np.ndarray  # (n_y, n_y): of w
+    samples: int
+
+
+class Block(NamedTuple):
+    sums: Sums
+    first_time: float
+    end: int  # the count of samples at its end
+
+
+def added(blocks: Iterable[Block]) -> Sums:
+    return Sums(*map(sum, zip(*(block.sums for block in blocks), strict=True)))  # type: ignore[arg-type]
+
+
+class Condenser:
+    """Follows the sensitivities along the states that the Scanner has found."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._profile, self._faults = profile, len(profile.bias)
+        free = np.argwhere(watched_parameters(profile.system))[: len(profile.mixing)]
+        self._sensitivities = Sensitivities(profile.system, free, 1)
+
+    def sums(self, scan: Scan) -> Sums:
+        """Every block must come through here. A loud one weighs less, lest noise be taken for dynamics."""
+        profile, faults, n = self._profile, self._faults, self._profile.system.order
+        ran = np.isfinite(scan.path[:, 0])
+        states, errors = (np.ascontiguousarray(part) for part in np.split(scan.path[ran], [n], axis=1))
+        along = self._sensitivities.along(Trajectory(scan.rows[ran], states, errors, True), 0, len(states))
+        # Outliers are spikes while they are few. Under a large fault, leaving them out would shrink it.
+        outliers = (scan.streaks > 0) & (scan.streaks <= LONGEST_SPIKE)
+        usable = ran & (scan.verdicts <= Verdict.IDLE) & ~(outliers & (outliers.sum() <= LONGEST_SPIKE))
+        if not np.abs(along[-1:]).sum() < 1e100:
+            self._sensitivities.restart()
+            usable[:] = False
+        series, (parameters, width), ny = scan.series[usable], profile.mixing.shape, len(profile.covariance)
+        mixed = along[usable[ran], :, :parameters].reshape(len(series) * ny, parameters) @ profile.mixing
+        X = profile.whitening @ mixed.reshape(len(series), ny, width)
+        X[:, :, :faults] += series[:, :, :faults]
+        plain = np.concatenate([X[:, :, :faults], series[:, :, faults:]], axis=2).reshape(-1, faults + 1)
+        X[:, :, -1] += series[:, :, faults]
+        scatter = X[:, :, -1].T @ X[:, :, -1]
+        variances, axes = np.linalg.eigh(scatter / max(len(X), 1))
+        X = ((axes / np.sqrt(np.maximum(variances, 1))).T @ X).reshape(-1, width)
+        return Sums(X.T @ X, plain.T @ plain, scatter, len(series))
+
+
+def all_parameters(sums: Sums, faults: int) -> float:
+    """The statistic, per degree of freedom."""
+    information, score = sums.gram[faults:-1, faults:-1], sums.gram[faults:-1, -1]
+    if not len(score):
+        return 0.0
+    covariance = information + information @ information
+    covariance.flat[:: len(score) + 1] += _NO_INFORMATION * (1 + covariance.trace())
+    _, solution, failed = lapack.dposv(covariance, score)
+    return 0.0 if failed else float(score @ solution) / len(score)
+
+
+def on_runs(blocks: Sequence[Block], faults: int, own_share: float = 0.0) -> np.ndarray:
+    """`all_parameters` on the newest RUNS of blocks, or on as many as there are.
+
+    own_share: of the healthy record that one sample is, if these are of it. On a share s of that record a
+    score has 1 - s times its variance, where new samples give 1 + s.
+    """
+    statistics = np.zeros(len(RUNS))
+    for i, length in enumerate(RUNS if blocks else ()):
+        sums = added(blocks[-length:])
+        if (share := own_share * sums.samples) <= 0.5:
+            statistics[i] = all_parameters(sums, faults) * (1 + share) / (1 - share)
+    return statistics
