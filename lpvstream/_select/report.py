@@ -71,6 +71,7 @@ def _quality(
         "left_out": data.left_out,
         "wraps": data.wraps,
         "held_out": len(candidate.split.times),
+        "held_out_stretches": _stretches(samples.positions[candidate.split.held_out]),
     }
     for kind, errors in candidate.held_out_errors.items():
         fits, rms = scores(errors, samples)
@@ -145,6 +146,11 @@ def signal_ranges(samples: Samples) -> dict[str, list[float]]:
     plain = [e.references[0].channel if len(e.postfix) == 1 else None for e in signals.expressions]
     pairs = list(zip([*signals.inputs, *signals.outputs, *plain], ends.tolist(), strict=True))
     return {name: span for name, span in reversed(pairs) if name}
+
+
+def _stretches(positions: np.ndarray) -> list[list[int]]:
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1)
+    return [[int(run[0]), int(run[-1]) + 1] for run in runs if len(run)]
 
 
 def _plain(values: np.ndarray) -> list[float | None]:
