@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SCRIPTS := services/lpvstream_services/dashboard/static/*.js
 LOWEST_TESTS := tests/test_docs.py tests/files/test_text_files.py tests/files/test_times.py \
 	tests/ingest/test_formats.py tests/ingest/test_sparkplug.py tests/service/test_embedded.py \
 	tests/service/test_hosts.py tests/service/test_serve.py::test_samples_in_and_models_out
@@ -21,6 +22,8 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	npx --yes eslint@9.39.1 $(SCRIPTS)
+	npx --yes prettier@3.6.2 --print-width 110 --check $(SCRIPTS)
 
 # Apart from .venv, because the peers that the benchmarks compare with hold NumPy and SciPy back.
 bench-setup:
