@@ -29,8 +29,12 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
-    """A page that fails its test on a script error, or on a request that writes or leaves this machine."""
+def page(browser, request):
+    """A page that fails its test on a script error, or on a request that writes or leaves this machine.
+
+    An indirect parameter gives other options of its context.
+    """
+    options = {"viewport": {"width": 1400, "height": 1000}, "timezone_id": "UTC"}
     faults = []
 
     def check_request(request):
@@ -43,7 +47,7 @@ def page(browser):
         if message.type == "error" and "net::ERR_" not in message.text:  # tests stop the server
             faults.append(message.text)
 
-    with browser.new_context(viewport={"width": 1400, "height": 1000}, timezone_id="UTC") as context:
+    with browser.new_context(**options | getattr(request, "param", {})) as context:
         context.set_default_timeout(_PATIENCE_MS)
         page = context.new_page()
         page.on("pageerror", faults.append)

@@ -121,6 +121,15 @@ def test_usable_is_never_a_stale_word(keys, reason):
     assert reason in exported(site, "model_info")[0].labels["unusable"]
 
 
+def test_an_old_reason_is_not_joined_to_a_new_one():
+    site = Site()
+    held = status(state="holding", reason="The plant is stopped.")
+    site.publish(
+        "pump", **healthy() | {"status": held, "drift": drift(watching=False, reason="It is starting.")}
+    )
+    assert row(site)["explanation"] == "It is starting."
+
+
 def test_unwatched_spells_do_not_push_an_alarm_out_of_the_events():
     site = Site()
     site.publish("pump", **healthy() | {"drift": drift("alarm", time=0.0, cause="stuck", channel="y2")})

@@ -70,15 +70,15 @@ def test_the_reference_is_frozen_where_each_model_gives_its_gain():
     gains = [plant.at(point).gain()[0, 1] for point in points]
     lags = [-1 / plant.at(point).poles(continuous=True)[0].real for point in points]
     assert [band[1] for band in trend["gain"]["bands"][:2]] == gains
-    assert trend["gain"]["reference"] == pytest.approx([*gains, None])
-    assert trend["time_constant"]["reference"] == pytest.approx([*lags, None])
+    assert [value for _, value, _ in trend["gain"]["reference"]] == pytest.approx([*gains, None])
+    assert [value for _, value, _ in trend["time_constant"]["reference"]] == pytest.approx([*lags, None])
 
 
 def test_no_frozen_figures_are_made_up_for_a_model_that_schedules_itself():
     site, model = Site(), snapshot(scheduling=["abs(u1[-12])"])
     site.publish("pump", model=model, reference=model)
     trend = views.plant_view(site.fleet, site.fleet.plants["pump"], "u1", "y1")["trend"]
-    assert trend["gain"] == trend["time_constant"] == {"bands": [[None] * 3], "reference": [None]}
+    assert trend["gain"] == trend["time_constant"] == {"bands": [[None] * 3], "reference": [[None] * 3]}
 
 
 def test_reading_a_model_loads_no_numba():

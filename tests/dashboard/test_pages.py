@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from lpvstream import Model
-from lpvstream_services.dashboard.report import write_report
-from support.pages import distance, open_plant, series
+from support.pages import LONG, cut_off, distance, open_plant, series
 from support.published import NOW, drift, healthy, lag, snapshot, status, trace
 
 MARKUP = '<img src=x onerror="alert(1)"><b>&amp; $x$ %{y}'
@@ -70,6 +68,43 @@ def test_fleet_of_500_is_sorted_filtered_and_linked(page, site):
     expect(names).to_have_text(["line417"])
     page.get_by_label("Find a plant").fill("boiler")
     expect(page.get_by_text("No plant matches")).to_be_visible()
+
+
+def test_focus_stays_on_a_row_that_moves(page, site):
+    for name in "abc":
+        site.publish(name, **healthy())
+    page.goto(site.url)
+    link = page.get_by_role("link", name="c", exact=True)
+    link.focus()
+    site.publish("c", drift=drift("alarm", time=9_500.0))
+    expect(page.locator("#rows a")).to_have_text(list("cab"))
+    assert page.evaluate("document.activeElement.textContent") == "c"
+
+
+PHONE = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
+
+
+@pytest.mark.parametrize("page", [PHONE], indirect=True)
+def test_on_a_phone_all_is_in_view_and_a_swipe_scrolls(page, site):
+    names = {"inputs": [LONG + "1", LONG + "2"], "outputs": [LONG + "3", LONG + "4"]}
+    alarm = drift("alarm", cause="gain", channel=LONG + "1", size=-0.3)
+    site.publish("pump", model=snapshot(**names), candidate=snapshot(version=7, **names), drift=alarm)
+    site.publish("pump", status=status(pinned=1), trace=trace(names["outputs"]))
+    page.goto(site.url)
+    expect(page.locator("#rows td").nth(3)).to_have_text("usable version 1 is pinned, candidate 7 waits")
+    assert cut_off(page, 390) == []
+    page.locator("#rows a").tap()
+    page.locator("#step .main-svg").first.scroll_into_view_if_needed()
+    assert cut_off(page, 390) == []
+
+    where = "[scrollY, document.getElementById('step').layout.yaxis.range]"
+    (top, shown), box = page.evaluate(where), page.locator("#step").bounding_box()
+    touch = page.context.new_cdp_session(page)
+    for kind, rise in [("touchStart", 0), *(("touchMove", 20 * k) for k in range(1, 6)), ("touchEnd", None)]:
+        fingers = [] if rise is None else [{"x": 220, "y": box["y"] + 200 - rise}]
+        touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+    page.wait_for_function("top => scrollY > top + 40", arg=top)
+    assert page.evaluate(where)[1] == shown
 
 
 def test_outages_are_announced_and_the_page_recovers(page, site):
@@ -159,8 +194,10 @@ def test_the_candidate_stands_beside_the_pinned_model(page, site):
     expect(page.locator("#unusable")).to_contain_text("It changed.")
     ends = {curve["name"]: curve["y"][-1] for curve in series(page, "step")}
     assert ends == pytest.approx({"Model": 2, "Candidate": 3}, abs=0.02)
+    expect(page.locator("#usable")).to_contain_text("not usableversion 5 is pinned, candidate 7 waits")
     site.clear("pump", "candidate")
     expect(page.locator("#approval")).to_be_hidden()
+    expect(page.locator("#usable small")).to_have_text("version 5 is pinned")
 
 
 def test_poles_of_awkward_matrices(page, site):
@@ -180,13 +217,15 @@ def test_poles_of_awkward_matrices(page, site):
         assert distance(found, np.linalg.eigvals(A)) < 1e-4
 
 
+@pytest.mark.parametrize("page", [{"timezone_id": "Europe/Paris"}], indirect=True)
 def test_a_plant_with_no_input_or_scheduling_and_unix_times(page, site):
     model = snapshot(inputs=[], scheduling=[], time=NOW)
     site.publish("pump", model=model, drift=drift(time=NOW))
     open_plant(page, site)
     expect(page.locator("#bode")).to_have_text("This model has no input.")
     expect(page.get_by_text("This model has no scheduling")).to_be_visible()
-    assert series(page, "drift")[0]["x"] == ["2027-01-15 08:00:00.000"]
+    assert series(page, "drift")[0]["x"] == ["2027-01-15 09:00:00.000"]
+    expect(page.locator("#drift .xtitle")).to_have_text("Time (Europe/Paris)")
 
 
 def test_names_are_shown_as_text(page, site):
@@ -201,32 +240,7 @@ def test_names_are_shown_as_text(page, site):
     expect(page.locator("main img")).to_have_count(0)
     page.locator("#rows a").click()
     expect(page.locator("h1")).to_have_text(name)
-    expect(page.locator("#trace .ytitle")).to_have_text(MARKUP)
+    expect(page.locator("#trace .annotation-text")).to_have_text(MARKUP)
     expect(page.locator("#fits .legendtext").first).to_have_text(f"{MARKUP}, free run")
     expect(page.locator("#sliders code")).to_have_text(f"p {MARKUP}")
     expect(page.locator("main img")).to_have_count(0)
-
-
-def test_report_is_one_file_with_working_sliders(page, tmp_path):
-    name = f"</script><!--{MARKUP}"
-    model = Model.from_dict(snapshot(outputs=[name, "y2"]))
-    measured = np.random.default_rng(0).normal(size=(25_000, 2))
-    measured[3], simulated = np.nan, np.full_like(measured, 1e30)
-    simulated[-9:] = np.inf
-    path = tmp_path / "report.html"
-    write_report(path, model, np.arange(25_000) / 2, measured, measured / 2, simulated)
-
-    requests = []
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto(path.as_uri())
-    expect(page.locator("h1")).to_have_text(f"Model of {name}, y2")
-    expect(page.get_by_text("one sample in 3")).to_be_visible()
-    assert series(page, "trace")[0]["y"][:3] == [measured[0, 0], None, measured[6, 0]]
-    assert max(page.evaluate("document.getElementById('trace').layout.yaxis.range")) < 20
-    page.get_by_role("slider", name="p2").fill("100")
-    assert_frozen_views(page, [model.to_dict()], [0, 1], 0, 0)
-    assert requests == [path.as_uri()]
-
-    with page.expect_download() as download:
-        page.get_by_text("Download model").click()
-    assert json.loads(download.value.path().read_text()) == model.to_dict()

@@ -9,8 +9,7 @@ from lpvstream._internal import parse
 from lpvstream._signals.expression import Op
 from lpvstream_services.dashboard.assets import MODEL_SCRIPTS, STATIC
 from lpvstream_services.dashboard.models import read_model
-from lpvstream_services.dashboard.report import write_report
-from support.pages import open_plant, series
+from support.pages import band, open_plant, open_report, series
 from support.published import drift, evidence, lag, snapshot, status, trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -28,7 +27,7 @@ def learned(seed=0, scheduling=LEARNED, delays=(0, 0), **keys):
 @pytest.fixture
 def scripts(page):
     """A blank page with the numerical scripts alone."""
-    for name in MODEL_SCRIPTS[:3]:
+    for name in MODEL_SCRIPTS[:4]:
         page.add_script_tag(path=STATIC / name)
     return page
 
@@ -107,6 +106,74 @@ def test_no_steady_state_and_several_are_told_apart(scripts):
     assert abs(bistable["y"][0]) == pytest.approx(1.915, abs=1e-3)
 
 
+def spread(widths, n_scheduling=0):
+    """The keys of `quality` that give these (n_y, n_u) half-widths, which grow away from p = 0."""
+    widths = np.array(widths, float)
+    form = widths[..., None, None, None] ** 2 * np.ones((4, 1, 1)) * np.eye(1 + n_scheduling)
+    return {
+        "operating_point": [0] * n_scheduling,
+        "gain_bands": [[[0, 1, 2]] * widths.shape[1]] * len(widths),
+        "time_constant_bands": [[4, 5, 6]],
+        "path_spread": form.tolist(),
+        "path_delay_reach": np.full((*widths.shape, 2), [1, 2]).tolist(),
+    }
+
+
+def test_the_paths_at_the_sliders_are_the_librarys(scripts):
+    """y1 is a lag of u1, and of u2 70 samples later. y2 integrates u2, and u1 does not reach it."""
+    n, line = 74, np.arange(4, 74)
+    A, B, C = np.zeros((2, n, n)), np.zeros((2, n, 2)), np.zeros((2, 2, n))
+    A[0, :4, :4], A[1, 0, 0] = np.diag([0.9, 0.8, 0.7, 1]), 0.05
+    A[0, 3, 2] = A[0, line[1:], line[:-1]] = B[0, [2, 4], 1] = C[0, 0, :2] = C[0, 1, 3] = 1
+    A[:, 1, -1], B[:, 0, 0] = [-0.6, 0.1], [0.2, 0.1]
+    parts = {"A": A.tolist(), "B": B.tolist(), "C": C.tolist(), "D": np.zeros((2, 2, 2)).tolist()}
+    parts["state_offset"] = np.zeros((2, n)).tolist()
+    keys = {"format": "lpvstream.model/2", "delays": [3, 5], "structure": {"plant_order": 4}}
+    model = snapshot(order=n, scheduling=["p"], quality=spread([[0.05, 0.09], [0, 0.4]], 1), **parts, **keys)
+    drawn = read_model(model)
+    assert drawn["order"] == 4
+    found = scripts.evaluate(
+        """model => {
+            const view = new Scheduled(model, new Map());
+            const point = view.at(new Map([["p", 0.6]]));
+            return [0, 1].flatMap((k) => [0, 1].map((i) => new Path(view, point, k, i).figures()));
+        }""",
+        drawn,
+    )
+    table = Model.from_dict(model).at([0.6]).paths()
+    assert [path["grade"] for path in found] == ["good", "fair", "absent", "poor"]
+    for path, expected in zip(found, (path for row in table for path in row), strict=True):
+        for key, value in path.items():
+            assert value == (
+                pytest.approx(expected[key], rel=1e-3) if isinstance(value, list) else expected[key]
+            ), key
+
+
+def test_the_reference_has_a_band_too(page, site):
+    site.publish("pump", model=lag(2.1, quality=spread([[0.05]])), reference=lag(quality=spread([[0.2]])))
+    open_plant(page, site)
+    expect(page.locator("#paths .badge")).to_have_text("good")
+    expect(page.locator("#paths dd").first).to_have_text("2.1 (2.05 to 2.15)")
+    expect(page.locator("#paths polygon")).to_have_count(2)
+    series(page, "gain-trend")
+    np.testing.assert_allclose(band(page, "gain-trend", "Reference"), [[1.8], [2.2]])
+    np.testing.assert_allclose(
+        band(page, "lag-trend", "Reference"), 4.746 * np.array([[0.8], [1.2]]), rtol=1e-3
+    )
+    np.testing.assert_allclose(band(page, "step", "Reference")[:, -1], [1.6, 2.4], rtol=0.01)
+
+
+def test_a_steady_state_beyond_the_measurements_is_avoided_or_named(page, site):
+    model = one_state("abs(u)", 0, 0.9, {"u": [0, 10], "y": [0, 2.2]})  # y = u
+    site.publish("pump", model=model | {"scheduling_range": [[0, 10]]})
+    open_plant(page, site)
+    expect(page.locator("#stability")).to_contain_text("steady state y = 2. Stable")
+    expect(page.locator("#point-caution")).to_be_hidden()
+    page.get_by_role("slider", name="u").fill("90")
+    expect(page.locator("#point-caution")).to_contain_text("y (0 to 2.2)")
+    expect(page.locator("#stability")).not_to_contain_text("Stable")
+
+
 def test_dead_time_and_a_disturbance_in_the_report(page, tmp_path):
     quality = {
         "gain_bands": [[[1.9, 2, 2.1]]],
@@ -114,13 +181,7 @@ def test_dead_time_and_a_disturbance_in_the_report(page, tmp_path):
         "operating_point": [],
     }
     quality |= {"delay_bands": [[498, 500]], "warnings": ["The sensor of y was frozen."]}
-    model, path, y = (
-        Model.from_dict(lag(delay=500, wander=True, quality=quality)),
-        tmp_path / "r.html",
-        [[0], [1]],
-    )
-    write_report(path, model, [0, 1], y, y, y)
-    page.goto(path.as_uri())
+    open_report(page, tmp_path, lag(delay=500, wander=True, quality=quality))
     assert series(page, "poles") == [{"name": "Model", "x": [0.9], "y": [0]}]
     (step,), (gain, phase) = series(page, "step"), series(page, "bode")
     np.testing.assert_allclose(
@@ -183,12 +244,14 @@ def test_an_alarm_opens_on_the_path_that_changed(page, site):
     ranked = [{"channel": "y2", "share": 0.62}, {"channel": "u1", "share": 0.2}]
     site.publish("pump", drift=drift("alarm", time=9_700.0, cause="dynamics", channels=ranked))
     expect(page.locator("#ranked")).to_have_text("y262 %u120 %")
-    expect(page.locator("#trend-path")).to_have_text("from u1 to y2")
-    expect(page.locator("#trace .ytitle")).to_have_text("y2")
+    expect(page.locator("#trend-path")).to_have_text("from u2 to y2")  # it is being read
+    expect(page.locator("#trace .annotation-text").first).to_have_text("y2")
 
-    page.get_by_label("Output", exact=True).select_option("y1")
-    site.publish("pump", model=worn | {"version": 3})
-    expect(page.locator("#age")).to_contain_text("version 3")
+    page.locator("#paths button").first.click()
+    site.publish("pump", drift=drift(time=9_800.0))
+    expect(page.locator("#condition")).to_have_text("ok")
+    site.publish("pump", drift=drift("alarm", time=9_900.0, cause="gain", channel="u2"))
+    expect(page.locator("#condition")).to_have_text("alarm")
     expect(page.locator("#trend-path")).to_have_text("from u1 to y1")
 
 

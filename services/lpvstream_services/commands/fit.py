@@ -168,7 +168,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.model:
         model.save(arguments.model, compact=arguments.compact)
     if arguments.report:
-        _write_report(arguments.report, model, records)
+        _write_report(arguments.report, model, records, arguments)
     console.show_model(model.to_dict(compact=True), list(curves(model, console.stdout.options.ascii_only)))
     console.note(
         f"Saved as {arguments.model}." if arguments.model else "Not saved: add -o model.json for that."
@@ -270,20 +270,13 @@ def _read_samples(arguments: argparse.Namespace, signals: "Signals") -> tuple[li
     return records, given or step
 
 
-def _write_report(path: Path, model: "Model", records: list["Sampled"]) -> None:
-    import numpy as np
-
+def _write_report(
+    path: Path, model: "Model", records: list["Sampled"], arguments: argparse.Namespace
+) -> None:
+    from lpvstream_services.dashboard.record import read_record
     from lpvstream_services.dashboard.report import write_report
 
-    gap = np.full((1, len(model.signals.channels)), np.nan)
-    table = np.concatenate([part for record in records for part in (gap, record.table)][1:])
-    times = records[0].times
-    if len(records) > 1 or times is None or (np.diff(times) <= 0).any():
-        times = model.sample_time * np.arange(len(table))
-    for stretch in model.quality["left_out"]:
-        table[stretch["start"] : stretch["stop"]] = np.nan
-    for column, period in enumerate(model.quality["wraps"], len(model.inputs)):
-        if period:
-            known = np.isfinite(table[:, column])
-            table[known, column] = np.unwrap(table[known, column], period=period)
-    write_report(path, model, times, *_records.run_model(model, table, _records.usual_warmup(model)))
+    warmup = _records.usual_warmup(model)
+    timed = bool(arguments.sample_time) or any(record.sample_time for record in records)
+    run = functools.partial(_records.run_model, model, warmup=warmup)
+    write_report(path, model, read_record(model, records, run, warmup, timed))

@@ -45,11 +45,14 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
         if not status.get("accepted"):
             return Condition("waiting", _wait(status))
         return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")
+    # Why a realization gave no model may be older than why the tests stopped, so only one of them is told.
     if blind and drift.get("state") == "ok":
-        return Condition("unwatched", blind + (f" The current model stays. {reason}" if reason else ""))
+        trouble = reason if status.get("state") == "tracking" else ""
+        return Condition("unwatched", f"{blind} {trouble}".strip())
     if reason:
-        verdict = "The" if blind else "No drift, and the"
-        return Condition("held", f"{verdict} current model stays. {reason}{caveat}")
+        verdict = "Not watching for drift yet. The" if blind else "No drift, and the"
+        past = "When it was last due for renewal: " * (status.get("state") == "holding")
+        return Condition("held", f"{verdict} current model stays. {past}{reason}")
     if drift.get("state") != "ok":
         return Condition("calibrating", blind or "Learning the drift thresholds from healthy data.")
     return Condition("ok", _out_of_range(drift) or "Behaves like its reference model.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvstream_services.dashboard.messages import Json
+from lpvstream_services.dashboard.messages import Json, fields, items, text
 
 
 def read_figures(model: Json, quality: Json) -> Json:
@@ -26,7 +26,30 @@ def read_figures(model: Json, quality: Json) -> Json:
     with np.errstate(all="ignore"):
         dead_times = model["sample_time"] * np.column_stack([low, delays, high])
     arrays = {"point": point, "gains": gains, "time_constants": lags, "dead_times": dead_times}
-    return {"banded": banded} | {key: plain(array) for key, array in arrays.items()}
+    spread = _array(quality.get("path_spread"), ny, nu, 4, 1 + n_p, 1 + n_p) if banded else None
+    reach = _array(quality.get("path_delay_reach"), ny, nu, 2)
+    advice = [
+        text(fields(path).get("next_test")) for row in items(quality.get("paths")) for path in items(row)
+    ]
+    return {key: plain(array) for key, array in arrays.items()} | {
+        "banded": banded,
+        "spread": None if spread is None or reach is None else plain(spread),
+        "delay_reach": None if reach is None else plain(reach),
+        "next_tests": advice if len(advice) == ny * nu else [None] * (ny * nu),  # output by output
+    }
+
+
+def gain_reach(figures: Json, points: np.ndarray, output: int, source: int) -> np.ndarray:
+    """The half-width of one gain's band at each of (k, n_p) points: sqrt(psi' spread psi).
+
+    A model that does not say how it varies has the same everywhere.
+    """
+    if figures["spread"] is None:
+        low, _, high = np.array(figures["gains"][output][source], float)
+        return np.full(len(points), high / 2 - low / 2)
+    spread = np.array(figures["spread"][output][source][0], float)
+    psi = np.column_stack([np.ones(len(points)), points - np.array(figures["point"], float)])
+    return np.sqrt(np.einsum("ka,ab,kb->k", psi, spread, psi).clip(0))
 
 
 def frozen_figures(model: Json, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

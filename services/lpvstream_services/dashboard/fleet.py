@@ -43,6 +43,16 @@ class Fleet:
         except ValueError as error:
             _log.warning("The dashboard skipped a message on %r: %s", topic, error)
 
+    def recall(self, name: str, payload: bytes) -> None:
+        """Take one of a plant's stored drift events, oldest first."""
+        try:
+            self.plants.setdefault(name, Plant(name)).recall(payload)
+        except ValueError as error:
+            _log.warning("The dashboard skipped a stored drift event of %r: %s", name, error)
+
+    def is_silent(self, plant: Plant) -> bool:
+        return not self._is_served(plant) or plant.is_stale(self.clock()) or plant.is_overdue
+
     def condition(self, plant: Plant) -> Condition:
         return assess(plant, self._is_served(plant), self.clock())
 

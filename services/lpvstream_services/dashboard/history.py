@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvstream_services.dashboard.figures import frozen_figures, plain
+from lpvstream_services.dashboard.figures import frozen_figures, gain_reach, plain
 from lpvstream_services.dashboard.messages import Json
 
 
@@ -50,20 +50,25 @@ def trend(models: Sequence[PastModel], reference: Json | None, source: str, outp
     """The gain from `source` to `output`, and the slowest time constant, of each model.
 
     Each model gives them at its own mean scheduling, which moves. So the reference is frozen at those same
-    points: only a gap between the two is a change of the plant.
+    points: only a gap between the two bands is a change of the plant.
     """
     gains = np.full((len(models), 3), np.nan)
     for k, model in enumerate(models):
         if source in model.inputs and output in model.outputs:
             gains[k] = model.gains[model.outputs.index(output), model.inputs.index(source)]
-    expected = np.full((2, len(models)), np.nan)
+    expected = np.full((2, len(models), 3), np.nan)
     stated = [k for k, model in enumerate(models) if np.isfinite(model.gains).any() or model.time_constant[1]]
     if reference and (alike := [k for k in stated if models[k].scheduling == reference["scheduling"]]):
-        frozen_gains, lags = frozen_figures(reference, np.array([models[k].point for k in alike]))
-        expected[1, alike] = lags[:, 0]
-        if source in reference["inputs"] and output in reference["outputs"]:
-            row, column = reference["outputs"].index(output), reference["inputs"].index(source)
-            expected[0, alike] = frozen_gains[:, row, column]
+        points, figures = np.array([models[k].point for k in alike]), reference["figures"]
+        frozen_gains, lags = frozen_figures(reference, points)
+        slowest = np.array(next(iter(figures["time_constants"]), [1, 1, 1]), float)
+        with np.errstate(all="ignore"):
+            expected[1, alike] = lags[:, :1] * slowest / slowest[1]  # as wide, in proportion, as its own band
+            expected[1, alike, 1] = lags[:, 0]
+            if source in reference["inputs"] and output in reference["outputs"]:
+                row, column = reference["outputs"].index(output), reference["inputs"].index(source)
+                gain, reach = frozen_gains[:, row, column], gain_reach(figures, points, row, column)
+                expected[0, alike] = np.column_stack([gain - reach, gain, gain + reach])
     return {
         "input": source,
         "output": output,

@@ -99,7 +99,7 @@ def read_drift(message: Json) -> Json:
     state = message.get("state")
     if state not in DRIFT_STATES or (number(message.get("time")) is None and state != "calibrating"):
         raise ValueError("it has no time, or no known state")
-    numeric = ("time", "statistic", "threshold", "onset", "size", "reference")
+    numeric = ("time", "statistic", "threshold", "onset", "size", "reference", "tested")
     drift: Json = {key: number(message.get(key)) for key in numeric}
     drift |= {key: text(message.get(key)) for key in ("state", "cause", "channel", "reason")}
     ranked = [
@@ -109,6 +109,10 @@ def read_drift(message: Json) -> Json:
     return drift | {
         "watching": message.get("watching") is True,
         "acknowledged": message.get("acknowledged") is True,
+        "revised": message.get("revised") is True,
+        "detectable": [
+            (text(name), number(share)) for name, share in fields(message.get("detectable")).items()
+        ],
         "channels": [entry for entry in ranked if None not in entry.values()],
         "out_of_range": texts(message.get("out_of_range")),
     }

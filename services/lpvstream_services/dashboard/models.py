@@ -6,7 +6,7 @@ from lpvstream import LpvstreamError
 from lpvstream._internal import Expression, Signals
 from lpvstream_services.dashboard.figures import read_figures
 from lpvstream_services.dashboard.matrices import read_array, read_matrices
-from lpvstream_services.dashboard.messages import Json, fields, number, numbers, text, texts
+from lpvstream_services.dashboard.messages import Json, fields, items, number, numbers, text, texts
 
 _FITS = ("simulation_fit", "prediction_fit", "lti_simulation_fit", "lti_prediction_fit")
 
@@ -28,7 +28,10 @@ def read_model(snapshot: Json) -> Json:
     named = {reference.channel for expression in signals.expressions for reference in expression.references}
     model["self_scheduled"] = not named.isdisjoint(signals.inputs + signals.outputs)
     quality = fields(snapshot.get("quality"))
+    # Where each output has a model of its own, the singular values are the first one's.
+    first_part = fields(next(iter(items(fields(snapshot.get("structure")).get("parts"))), None))
     return model | {
+        "first_order": number(first_part.get("plant_order")),
         "method": text(snapshot.get("method")),
         "singular_values": numbers(snapshot.get("singular_values")),
         "noise": np.sqrt(np.abs(variances)).tolist(),

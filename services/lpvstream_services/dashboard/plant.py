@@ -1,6 +1,7 @@
 """What the dashboard remembers of one plant."""
 
 from collections import deque
+from typing import NamedTuple
 
 from lpvstream_services.dashboard import messages
 from lpvstream_services.dashboard.history import PastModel
@@ -17,6 +18,15 @@ _LEAST_PATIENCE = 30.0  # seconds
 _PATIENCE_IN_PAUSES = 3
 
 
+class DriftTest(NamedTuple):
+    time: float
+    statistic: float | None
+    threshold: float | None
+    state: str
+    watching: bool
+    tested: float | None  # samples
+
+
 class Plant:
     """The newest message on each topic, and a bounded history of models and drift tests."""
 
@@ -25,9 +35,10 @@ class Plant:
         self.drift: Json | None = None
         self.payloads: dict[str, bytes] = {}  # by topic; the large ones are decoded when a page asks
         self.fits: deque[PastModel] = deque(maxlen=_MODELS_KEPT)
-        self.tests: deque[tuple[float, float | None, float | None, str, bool]] = deque(maxlen=_TESTS_KEPT)
+        self.tests: deque[DriftTest] = deque(maxlen=_TESTS_KEPT)
         self.events: deque[Json] = deque(maxlen=_EVENTS_KEPT)
         self.unwatched_since: float | None = None  # on the plant's clock
+        self.candidate_version: float | None = None
         self._status: Json | None = None
         self._accepted: float | None = None
         self._last_arrival: float | None = None
@@ -43,7 +54,16 @@ class Plant:
             self._note_test(messages.read_drift(messages.decode(payload)))
         elif topic == "model/json":
             self._note_model(messages.decode(payload))
+        elif topic == "candidate":
+            self.candidate_version = messages.number(messages.decode(payload).get("version"))
         self.payloads[topic] = payload
+
+    def recall(self, payload: bytes) -> None:
+        """Take a stored drift event. The tests around it were not stored, so it is not drawn as one."""
+        event = messages.decode(payload)
+        if self.events and "ended" in event:
+            self._note_event(messages.read_drift(messages.fields(event["ended"])))
+        self._note_event(messages.read_drift(event))
 
     def clear(self, topic: str) -> None:
         """The retained message on `topic` was deleted."""
@@ -52,6 +72,8 @@ class Plant:
             self._status = None
         elif topic == "drift":
             self.drift = None
+        elif topic == "candidate":
+            self.candidate_version = None
 
     @property
     def status(self) -> Json | None:
@@ -75,6 +97,11 @@ class Plant:
         usual_pause = sorted(self._pauses)[(len(self._pauses) - 1) // 2] if self._pauses else 0.0
         patience = max(_LEAST_PATIENCE, _PATIENCE_IN_PAUSES * max(usual_pause, sample_time))
         return (self.silence(now) or 0.0) > patience
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether the service has repeated its last test, to say that no samples came for the next."""
+        return len(self.tests) > 1 and self.tests[-1].time == self.tests[-2].time
 
     def model_age(self, now: float) -> float | None:
         """Seconds since the model's last sample. The plant's clock need not agree with ours."""
@@ -101,12 +128,20 @@ class Plant:
         self.drift = drift
         if drift["time"] is None:
             return
+        test = DriftTest(*(drift[key] for key in DriftTest._fields))
         # Time runs backwards when a clock is reset or a record is replayed; the newer account wins.
-        while self.tests and self.tests[-1][0] >= drift["time"]:
+        # But word that the samples have stopped leaves the test before it true.
+        while self.tests and (self.tests[-1].time, not self.tests[-1].watching) >= (
+            test.time,
+            not test.watching,
+        ):
             self.tests.pop()
-        self.tests.append(
-            (drift["time"], drift["statistic"], drift["threshold"], drift["state"], drift["watching"])
-        )
+        self.tests.append(test)
+        self._note_event(drift)
+
+    def _note_event(self, drift: Json) -> None:
+        if drift["time"] is None:
+            return
         if not self.events or any(self.events[-1][key] != drift[key] for key in ("state", "cause")):
             self.events.append(drift)
         else:  # the size and the onset are known better with every test

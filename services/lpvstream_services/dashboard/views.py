@@ -1,6 +1,7 @@
 """The JSON that the pages draw. It is private to them."""
 
 import functools
+import itertools
 from collections import Counter
 from collections.abc import Callable
 
@@ -59,8 +60,32 @@ def plant_view(fleet: Fleet, plant: Plant, source: str = "", output: str = "") -
         "fits": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in fits],
         "trend": history.trend(fits, reference, source, output),
         "tests": list(plant.tests),
+        "untested": _untested(fleet, plant),
+        "silent": fleet.is_silent(plant),
+        "detectable": drift.get("detectable", []),
         "events": _events(fleet, plant),
     }
+
+
+def _untested(fleet: Fleet, plant: Plant) -> list[list[float]]:
+    """[from, to] of each spell that no test vouches for, on the plant's clock. The last may reach to now."""
+    status, tests = plant.status or {}, plant.tests
+    block = (status.get("sample_time") or 0) * max((test.tested or 0 for test in tests), default=0)
+    pieces = [
+        [before.time, after.time]
+        for before, after in itertools.pairwise(tests)
+        if not (before.watching and after.watching) or 0 < 2 * block < after.time - before.time
+    ]
+    if tests and fleet.blind_reason(plant):
+        newest = max(status.get("time") or tests[-1].time, tests[-1].time)
+        silence = fleet.is_silent(plant) and plant.silence(fleet.clock())
+        pieces.append([tests[-1].time, newest + round(silence or 0)])
+    spells: list[list[float]] = []
+    for piece in pieces:
+        if spells and spells[-1][1] == piece[0]:
+            piece[0] = spells.pop()[0]
+        spells.append(piece)
+    return spells
 
 
 def _events(fleet: Fleet, plant: Plant) -> list[Json]:
@@ -90,6 +115,7 @@ def _row(fleet: Fleet, plant: Plant) -> Json:
         "notice": status.get("notice"),
         "unusable": fleet.unusable_reason(plant),
         "pinned": status.get("pinned"),
+        "candidate_version": plant.candidate_version,
         "fit": fit,
         "fit_kind": fit_kind,
         "version": plant.fit and plant.fit.version,

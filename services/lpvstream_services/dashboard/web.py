@@ -115,7 +115,7 @@ def _application(fleet: Fleet, health: Health) -> Starlette:
     # The handlers are coroutines so that they run on the loop that feeds `fleet`, not in threads.
     fleet_page = render("frame", content=render("fleet"))
     scripts = "\n".join(f'<script src="static/{name}"></script>' for name in MODEL_SCRIPTS)
-    parts = {"response": render("response"), "model": render("model"), "scripts": scripts}
+    parts = {name: render(name) for name in ("paths", "response", "model")} | {"scripts": scripts}
     plant_page = render("frame", content=render("plant", **parts))
 
     def live(view: dict[str, object]) -> Response:

@@ -20,12 +20,16 @@ _MOST_SECONDS = 30.0
 _MOST_ENTRIES = 5000
 
 
+def same_finding(report: dict[str, Any], other: dict[str, Any]) -> bool:
+    return all(report.get(key) == other.get(key) for key in ("state", "cause"))
+
+
 class Ledger:
     def __init__(self, spec: PlantSpec) -> None:
         self.position = 0  # the number of the last journal entry that the plant has had
         self.first_unsaved = 0  # the number of the first one since the checkpoint, if there is one
         self.events: list[Event] = []
-        self.drift: tuple[object, object] | None = None  # the state and cause of the last drift event
+        self.drift: dict[str, Any] = {}  # the newest drift report
         self._spec = spec
         self._entries = 0
         self._since: float | None = None  # monotonic
@@ -67,9 +71,11 @@ class Ledger:
         """Add it to the history, if that keeps its kind. A drift report must have a new state or cause."""
         kind, payload = "command" if message.suffix == RESULT else message.suffix, message.payload
         if kind == "drift":
-            before, self.drift = self.drift, (payload.get("state"), payload.get("cause"))
-            if before == self.drift:
+            before, self.drift = self.drift, payload
+            if same_finding(before, payload):
                 return
+            if before.get("state") == "alarm":  # its size and onset were known best at its end
+                payload = payload | {"ended": {key: value for key, value in before.items() if key != "ended"}}
         if kind in KINDS and payload:
             self.events.append(Event(kind, time.time(), to_json(for_history(payload))))
 

@@ -6,6 +6,7 @@ import logging
 
 from lpvstream_services.dashboard import Fleet
 from lpvstream_services.plant.ingest import Aligned
+from lpvstream_services.service.ledger import same_finding
 from lpvstream_services.service.plant import Plant
 from lpvstream_services.store import Event, Store, history
 
@@ -50,8 +51,10 @@ def restore(plant: Plant, store: Store) -> None:
     for note in notes:
         _log.warning("%s: %s", spec.name, note)
     for event in store.events(spec.name, "drift", 1):
-        report = json.loads(event.payload)
-        plant.ledger.drift = (report.get("state"), report.get("cause"))
+        plant.ledger.drift = json.loads(event.payload)
+    for message in plant.pipeline.retained():
+        if message.suffix == "drift" and same_finding(message.payload, plant.ledger.drift):
+            plant.ledger.drift = message.payload
 
 
 def _continue_history(plant: Plant, store: Store) -> None:
@@ -68,4 +71,7 @@ def past_events(plant: Plant, store: Store, fleet_size: int) -> list[Event]:
 def show(plant: Plant, events: list[Event], fleet: Fleet) -> None:
     """Give the dashboard what it would have seen, had it been running."""
     for kind, _, payload in events:
-        fleet.receive(plant.model_topic if kind == "model" else plant.pipeline.spec.topic(kind), payload)
+        if kind == "model":
+            fleet.receive(plant.model_topic, payload)
+        else:
+            fleet.recall(plant.name, payload)

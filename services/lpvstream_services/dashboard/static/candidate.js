@@ -4,9 +4,8 @@
 function drawCandidate(model, candidate) {
   const columns = [model, candidate];
   const band = (format) => (figure) => {
-    if (figure?.[1] == null) return MISSING;
-    const [low, value, high] = figure.map((end) => (end == null ? "no limit" : format(end)));
-    return figure[0] === figure[2] ? value : `${value} (${low} to ${high})`;
+    const [value, ends] = spellBand(figure, format);
+    return ends ? `${value} (${ends})` : value;
   };
   const row = (name, read, format) =>
     tableRow("td", [name, ...columns.map((each) => (each ? format(read(each)) : MISSING))]);
@@ -23,7 +22,7 @@ function drawCandidate(model, candidate) {
     ),
     row("Slowest time constant", (each) => each.figures.time_constants[0], band(formatSeconds)),
     ...inputs.map((u, i) =>
-      row(`Dead time, ${u}`, (each) => each.figures.dead_times[i], band(formatSeconds)),
+      row(deadTimeName(u, i, candidate.late), (each) => each.figures.dead_times[i], band(formatSeconds)),
     ),
   ];
   const headings = [
@@ -32,7 +31,7 @@ function drawCandidate(model, candidate) {
     `Candidate, version ${candidate.version}`,
   ];
   const frozen = candidate.scheduling.length
-    ? "Each is frozen at its own mean scheduling. The charts below compare them at one point. "
+    ? "Each is frozen at its own mean scheduling. The charts compare them at one point. "
     : "";
   byId("candidate").replaceChildren(
     element("table", { className: "figures" }, tableRow("th", headings), ...rows),

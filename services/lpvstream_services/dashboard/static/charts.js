@@ -4,7 +4,6 @@
 const COLORS = {
   model: "#1f66d1",
   reference: "#d9820b",
-  band: "rgba(31, 102, 209, 0.16)",
   measured: "#b4bdc9",
   simulated: "#0f8f6b",
   alarm: "#cf2e3b",
@@ -16,9 +15,15 @@ const SERIES_COLORS = [COLORS.model, COLORS.simulated, "#8250c8", COLORS.referen
 // Plotly reads a few HTML tags in its labels.
 const label = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
+// Plotly breaks no line by itself.
+const linesOf = (name, width) => name.match(new RegExp(`.{1,${width}}`, "gsu")) ?? [""];
+const wrapped = (name, width = 40) => linesOf(name, width).map(label).join("<br>");
+
+const tint = (color) => `${color}2b`;
+
 function axis(title, more = {}) {
   return {
-    title: { text: label(title), standoff: 8 },
+    title: { text: wrapped(title), standoff: 8 },
     gridcolor: COLORS.grid,
     zeroline: false,
     automargin: true,
@@ -33,13 +38,40 @@ function line(name, x, y, style, more = {}) {
   return {
     type: "scatter",
     mode: "lines",
-    name: label(name),
+    name: wrapped(name),
     x,
     y,
     line: { width: 1.8, simplify: false, ...style },
     ...more,
   };
 }
+
+// The band of the curve `name`, which the legend shows and hides with it.
+function bandTraces(name, x, low, high, color, shape = "linear") {
+  const more = { legendgroup: name, showlegend: false, hoverinfo: "skip" };
+  const fill = { fill: "tonexty", fillcolor: tint(color) };
+  return [
+    line(`${name}, low`, x, low, { width: 0, shape }, more),
+    line(`${name}, high`, x, high, { width: 0, shape }, { ...more, ...fill }),
+  ];
+}
+
+// Shades each [from, to] of the x axis over the whole height, with one entry in the legend.
+const shading = (name, spells, color) =>
+  spells.map(([x0, x1], i) => ({
+    type: "rect",
+    layer: "below",
+    yref: "paper",
+    x0,
+    x1,
+    y0: 0,
+    y1: 1,
+    fillcolor: tint(color),
+    line: { color: tint(color), width: 1.5 }, // so that a single sample shows
+    name,
+    legendgroup: name,
+    showlegend: i === 0,
+  }));
 
 // Marks where the sliders are.
 function dotAt(x, y) {
@@ -58,12 +90,24 @@ function plot(target, traces, layout) {
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     showlegend: true,
     uirevision: "kept",
+    // A finger scrolls the page. The chart's buttons still turn zooming on.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
   };
   // Naming the buttons leaves out those that send a chart to Plotly's site.
   const buttons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
   const config = { responsive: true, displaylogo: false, modeBarButtons: buttons, showTips: false };
   node.style.height = `${layout.height ?? shared.height}px`;
   Plotly.react(node, traces, { ...shared, ...layout }, config);
+}
+
+// A chart does not follow the paper's width by itself, so the page takes that width while it is printed.
+for (const moment of ["beforeprint", "afterprint"]) {
+  addEventListener(moment, () => {
+    document.body.classList.toggle("printing", moment === "beforeprint");
+    for (const node of document.querySelectorAll(".js-plotly-plot")) {
+      if (node.data && node.offsetParent) Plotly.relayout(node, { width: null, autosize: true });
+    }
+  });
 }
 
 function placeholder(id, text) {
@@ -74,10 +118,12 @@ function placeholder(id, text) {
 }
 
 // The x axis for a plant's times, and the function that puts a time on it.
-function timeAxis(times) {
+function timeAxis(times, title = "Time (s)") {
   const dated = times.length > 0 && times.every((time) => time == null || isDate(time));
   return {
-    xaxis: dated ? axis("", { type: "date" }) : axis("Time (s)", { type: "linear", exponentformat: "none" }),
+    xaxis: dated
+      ? axis(`Time (${ZONE})`, { type: "date" })
+      : axis(title, { type: "linear", exponentformat: "none" }),
     place: (time) => (dated && time != null ? localDate(time) : time),
   };
 }
@@ -89,32 +135,59 @@ function around(values) {
   return high > low ? { clipmin: low - (high - low), clipmax: high + (high - low) } : {};
 }
 
-// One panel per output, on a shared time axis. The output named `first` comes on top.
-function drawTrace(trace, first) {
+// One panel for each channel, on a shared time axis. A channel has a name, the `range` of values to keep in
+// view, and {time, values} for any of measured, predicted and simulated.
+function drawChannels(channels, { xaxis, place }, more = {}) {
   // Dots show through the prediction's line, but thousands of them are slow to draw.
-  const dots = trace.time.length > 1000 ? {} : { mode: "markers", marker: { color: COLORS.text, size: 3.5 } };
+  const many = channels[0].measured.time.length > 1000;
+  const dots = many ? {} : { mode: "markers", marker: { color: COLORS.text, size: 3.5 } };
   const kinds = [
     ["measured", "Measured", { color: COLORS.measured, width: 3 }, dots],
     ["predicted", "Predicted one step ahead", { color: COLORS.model, width: 1.2 }],
     ["simulated", "Free run", { color: COLORS.simulated, width: 1.2 }],
-  ].filter(([key]) => trace[key]);
-  const { xaxis, place } = timeAxis(trace.time);
-  const x = trace.time.map(place);
-  const rows = trace.outputs.length;
-  const layout = { xaxis, height: Math.max(270, 70 + 100 * rows), grid: { rows, columns: 1, ygap: 0.12 } };
-  const panels = [...trace.outputs.entries()].sort(([, a], [, b]) => (b === first) - (a === first));
-  layout.uirevision = first ?? "kept";
-  const traces = panels.flatMap(([i, output], panel) => {
+  ];
+  const asInput = [
+    ["measured", "Input", { color: COLORS.text, width: 1.2, shape: "hv" }, { showlegend: false }],
+  ];
+  const letters = byId("trace").clientWidth < 600 ? 34 : 72;
+  const captions = channels.map(({ name }) => 12 + 16 * linesOf(name, letters).length);
+  const heights = channels.map(({ predicted }) => (predicted ? 150 : 60));
+  const total = [...captions, ...heights].reduce((sum, pixels) => sum + pixels);
+  const last = channels.length > 1 ? channels.length : "";
+  const layout = {
+    xaxis: { ...xaxis, anchor: `y${last}` },
+    height: total + (letters < 72 ? 170 : 100),
+    annotations: [],
+    ...more,
+  };
+  let top = 1;
+  const traces = channels.flatMap((channel, panel) => {
     const suffix = panel ? panel + 1 : "";
-    layout[`yaxis${suffix}`] = axis(output, { autorangeoptions: around(trace.measured[i]) });
-    return kinds.map(([key, name, style, more]) =>
-      line(name, x, trace[key][i], style, {
-        yaxis: `y${suffix}`,
-        legendgroup: key,
-        showlegend: panel === 0,
-        ...more,
-      }),
-    );
+    top -= captions[panel] / total;
+    const corner = { xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "bottom" };
+    layout.annotations.push({
+      text: wrapped(channel.name, letters),
+      showarrow: false,
+      align: "left",
+      ...corner,
+    });
+    const domain = [Math.max(top - heights[panel] / total, 0), top];
+    layout[`yaxis${suffix}`] = axis("", {
+      domain,
+      nticks: heights[panel] / 20,
+      autorangeoptions: around(channel.range),
+    });
+    top = domain[0];
+    return (channel.predicted ? kinds : asInput)
+      .filter(([key]) => channel[key])
+      .map(([key, name, style, own]) =>
+        line(name, channel[key].time.map(place), channel[key].values, style, {
+          yaxis: `y${suffix}`,
+          legendgroup: name,
+          showlegend: panel === 0,
+          ...own,
+        }),
+      );
   });
   plot("trace", traces, layout);
 }

@@ -5,29 +5,43 @@ const SLIDER_STEPS = 100;
 const GAIN_POINTS = 41;
 const STYLES = {
   model: { name: "Model", color: COLORS.model, symbol: "x-thin", dash: "solid" },
-  candidate: { name: "Candidate", color: COLORS.simulated, symbol: "square-open", dash: "dot" },
-  reference: { name: "Reference", color: COLORS.reference, symbol: "circle-open", dash: "dash" },
+  candidate: {
+    name: "Candidate",
+    color: COLORS.simulated,
+    symbol: "square-open",
+    dash: "dot",
+    look: "dotted",
+  },
+  reference: {
+    name: "Reference",
+    color: COLORS.reference,
+    symbol: "circle-open",
+    dash: "dash",
+    look: "dashed",
+  },
 };
 
 class Explorer {
   #views = []; // the model, and those that it is compared with
   #sliders = new Map();
   #chosen = new Map(); // the reader's values by signal, which outlast new models and their ranges
+  #points = []; // of each view, at the sliders
   #functions = new FunctionCurves();
   #inAlarm = false;
-  #readerChose = false; // a path, since the alarm began
+  #readerChose = false; // a path
+  #opening = 0.5; // where in its range each slider stands until it is moved
 
   // `onPath` is called when the input or output changes.
   constructor(onPath = () => {}) {
     this.onPath = onPath;
-    for (const id of ["input", "output"]) {
-      byId(id).onchange = () => {
-        this.#readerChose = true;
-        this.#draw();
-        onPath();
-      };
-    }
-    byId("against").onchange = () => this.#draw();
+    byId("input").onchange = byId("output").onchange = () => this.#notePath();
+    byId("against").onchange = () => this.#drawPath();
+  }
+
+  #notePath() {
+    this.#readerChose = true;
+    this.#drawPath();
+    this.onPath();
   }
 
   get path() {
@@ -52,9 +66,9 @@ class Explorer {
     byId("path").hidden = !model.inputs.length;
     byId("against").hidden = !this.#views[0].signals.length;
     this.#placeSliders();
-    if (suspects && !this.#inAlarm) this.#readerChose = false;
+    this.#opening = this.#soundOpening();
+    if (suspects && !this.#inAlarm && !this.#readerChose) this.#openOn(suspects);
     this.#inAlarm = Boolean(suspects);
-    if (suspects && !this.#readerChose) this.#openOn(suspects);
     this.#draw();
     if (JSON.stringify(this.path) !== before) this.onPath();
   }
@@ -71,7 +85,12 @@ class Explorer {
   }
 
   #newSlider(name) {
-    const input = element("input", { type: "range", max: SLIDER_STEPS, ariaLabel: name });
+    const input = element("input", {
+      type: "range",
+      max: SLIDER_STEPS,
+      ariaLabel: name,
+      autocomplete: "off",
+    });
     const readout = element("output");
     const slider = { input, readout, node: element("label", {}, element("code", {}, name), readout, input) };
     input.oninput = () => {
@@ -82,9 +101,25 @@ class Explorer {
     return slider;
   }
 
-  #values() {
+  #values(share = this.#opening) {
+    const unmoved = ([low, high]) => low * (1 - share) + high * share;
     return new Map(
-      [...this.#sliders].map(([name, { range }]) => [name, this.#chosen.get(name) ?? middle(range)]),
+      [...this.#sliders].map(([name, { range }]) => [name, this.#chosen.get(name) ?? unmoved(range)]),
+    );
+  }
+
+  // The middle of the ranges, or the nearest point whose steady state lies among the measurements.
+  #soundOpening() {
+    const [view] = this.#views;
+    if (!view.linearised || view.order > MOST_STATES) return 0.5;
+    if (this.#chosen.size) return this.#opening;
+    const isSound = (share) => {
+      const point = view.at(this.#values(share));
+      return point.system && !view.outside(point).length;
+    };
+    return (
+      [this.#opening, ...spaced([0, 0.5], 11).flatMap((away) => [0.5 - away, 0.5 + away])].find(isSound) ??
+      0.5
     );
   }
 
@@ -124,40 +159,55 @@ class Explorer {
     }
     const [view] = this.#views;
     const { model } = view;
-    const blank = (ids, text) => ids.forEach((id) => placeholder(id, text));
-    if (view.order > MOST_STATES) {
-      this.#describe(view, { system: null, p: [] });
-      this.#functions.draw(model, view.ranges, values);
-      return blank(["step", "gain-curve", "poles", "bode"], `Not drawn: the model has ${view.order} states.`);
-    }
-    const points = this.#views.map((each) => each.at(values));
-    const systems = points.flatMap(({ system }, i) =>
-      system
-        ? [
-            {
-              system,
-              poles: eigenvalues(system.A),
-              sampleTime: this.#views[i].model.sample_time,
-              ...this.#views[i].style,
-            },
-          ]
-        : [],
+    const drawable = view.order <= MOST_STATES;
+    this.#points = drawable ? this.#views.map((each) => each.at(values)) : [{ system: null, p: [], values }];
+    const [point] = this.#points;
+    const poles = this.#points.flatMap(({ system }, i) =>
+      system ? [{ poles: eigenvalues(system.A), ...this.#views[i].style }] : [],
     );
+    this.#describe(view, point, poles[0]?.poles);
+    this.#functions.draw(model, view.ranges, point.values);
+    if (point.system) {
+      drawPoles(poles);
+      drawPaths(model, this.#paths, (output, input) => {
+        [byId("output").selectedIndex, byId("input").selectedIndex] = [output, input];
+        this.#notePath();
+        byId("path").scrollIntoView();
+      });
+    } else {
+      const why = drawable
+        ? "No linear model at this operating point."
+        : `Not drawn: the model has ${view.order} states.`;
+      for (const id of ["paths", "poles", "step", "bode", "gain-curve"]) placeholder(id, why);
+    }
+    if (drawable) this.#drawPath();
+  }
+
+  #paths = (output, input) =>
+    this.#points.flatMap((point, i) =>
+      point.system ? [new Path(this.#views[i], point, output, input)] : [],
+    );
+
+  #drawPath() {
     const [output, input] = [byId("output").selectedIndex, byId("input").selectedIndex];
-    this.#describe(view, points[0], systems[0]?.poles);
-    this.#functions.draw(model, view.ranges, points[0].values);
-    if (points[0].system) drawPoles(systems);
-    else blank(["poles", "step", "bode"], "No linear model at this operating point.");
-    if (input < 0) return blank(["step", "gain-curve", "bode"], "This model has no input.");
-    this.#drawGains(values, steadyGain(points[0].system, output, input), output, input);
-    if (!points[0].system) return;
-    drawStep(systems, output, input, model.outputs[output]);
-    drawBode(systems, output, input);
+    if (input < 0) {
+      for (const id of ["paths", "step", "gain-curve", "bode"]) placeholder(id, "This model has no input.");
+      return;
+    }
+    if (this.#views[0].order > MOST_STATES) return;
+    const [{ system }] = this.#points;
+    this.#drawGains(this.#values(), steadyGain(system, output, input), output, input);
+    if (!system) return;
+    const paths = this.#paths(output, input);
+    drawStep(paths, `${output} ${input}`);
+    drawBode(paths, `${output} ${input}`);
   }
 
   #drawGains(values, gain, output, input) {
     const signal = byId("against").value;
-    if (!signal) return placeholder("gain-curve", `The gain is the same everywhere: ${formatNumber(gain)}.`);
+    const same =
+      gain == null ? "This path does not settle." : `The gain is the same everywhere: ${formatNumber(gain)}.`;
+    if (!signal) return placeholder("gain-curve", same);
     const x = spaced(this.#sliders.get(signal).range, GAIN_POINTS);
     const curves = this.#views.map((view) => ({
       ...view.style,
@@ -167,8 +217,10 @@ class Explorer {
     drawGainCurves(curves, signal, [values.get(signal), gain], `${output} ${input}`);
   }
 
-  #describe({ model, linearised, selfScheduled, order }, { system, p, values, several }, poles) {
-    const outside = outsideRange(model, p);
+  #describe(view, point, poles) {
+    const { model, linearised, selfScheduled, order, ranges } = view;
+    const { system, values, several } = point;
+    const outside = view.outside(point);
     const notes = [];
     const cautions = [];
     if (!model.scheduling.length) notes.push("This model has no scheduling: it is the same everywhere.");
@@ -178,9 +230,14 @@ class Explorer {
     }
     if (system) {
       const radius = Math.max(...poles.map(modulus));
-      notes.push(
-        `${radius < 1 ? "Stable" : "Not stable"} here: the largest pole has modulus ${formatNumber(radius)}.`,
-      );
+      const verdict =
+        radius < 1 - AT_ONE
+          ? "Stable"
+          : poles.every((z) => isIntegrator(z) || modulus(z) < 1)
+            ? "Integrating"
+            : "Not stable";
+      if (!outside.length)
+        notes.push(`${verdict} here: the largest pole has modulus ${formatNumber(radius)}.`);
     } else if (order <= MOST_STATES) {
       cautions.push(
         linearised
@@ -195,7 +252,20 @@ class Explorer {
       );
     }
     if (several) cautions.push("The model has other steady states here too.");
-    if (outside.length) cautions.push(`Outside the fitted range of ${outside.join(", ")}.`);
+    if (outside.length) {
+      const ends = (name) => ranges.get(name) ?? model.scheduling_range[model.scheduling.indexOf(name)];
+      const spelled = outside.map((name) => `${name} (${ends(name).map(formatNumber).join(" to ")})`);
+      cautions.push(
+        `Outside the fitted range of ${spelled.join(", ")}, so no measurement backs these responses.`,
+      );
+    }
+    const others = this.#views
+      .slice(1)
+      .map(({ style }) => `The ${style.name.toLowerCase()} is ${style.look}.`);
+    const bands = model.figures.spread
+      ? "Bands are at 95 %, and a response's is drawn at its widest."
+      : "This model gives no bands for its responses, and so no grades.";
+    setNotice(byId("paths-note"), system && model.inputs.length ? [bands, ...others].join(" ") : null);
     setText(byId("stability"), notes.join(" "));
     setNotice(byId("point-caution"), cautions.join(" "));
     setText(byId("poles-title"), linearised ? "Poles of the linearisation" : "Frozen poles");

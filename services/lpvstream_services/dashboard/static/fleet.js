@@ -54,7 +54,7 @@ function newCount(condition) {
   return byId("counts").appendChild(element("button", properties, element("b"), badge(condition)));
 }
 
-// Rows are kept and moved only when they must be, so that focus and selection survive a refresh.
+// Rows are kept and moved only when they must be, so that a selection survives a refresh.
 function drawRows(plants) {
   const shown = new Set(plants.map((plant) => plant.name));
   for (const [name, row] of rowsByName) {
@@ -62,6 +62,7 @@ function drawRows(plants) {
     row.node.remove();
     rowsByName.delete(name);
   }
+  const focused = document.activeElement;
   let next = byId("rows").firstChild;
   for (const plant of plants) {
     if (!rowsByName.has(plant.name)) rowsByName.set(plant.name, newRow(plant.name));
@@ -70,12 +71,13 @@ function drawRows(plants) {
     if (node === next) next = next.nextSibling;
     else byId("rows").insertBefore(node, next);
   }
+  if (focused !== document.activeElement) focused.focus({ preventScroll: true }); // a moved row drops it
 }
 
 function newRow(name) {
   const link = element("a", { href: `plant?${new URLSearchParams({ name })}` }, name);
   const [state, explanation, fit, age, ratio, accepted] = Array.from({ length: 6 }, () => element("span"));
-  const level = element("i");
+  const [verdict, versions, level] = [element("span"), element("small"), element("i")];
   const drift = element(
     "span",
     { className: "drift" },
@@ -86,12 +88,12 @@ function newRow(name) {
   function update(plant) {
     setBadge(state, plant.condition);
     const doubts = plant.warnings && `Its model has ${plural(plant.warnings, "warning")}.`;
-    const pinned = plant.pinned != null && `Version ${plant.pinned} is pinned.`;
-    const unusable = plant.version != null && plant.unusable && "Its model is not usable for control.";
-    setText(
-      explanation,
-      [plant.explanation, plant.notice, pinned, unusable, doubts].filter(Boolean).join(" "),
-    );
+    setText(explanation, [plant.explanation, plant.notice, doubts].filter(Boolean).join(" "));
+    const [word, remark] = standing(plant);
+    setText(verdict, word);
+    setText(versions, remark);
+    verdict.className = word === "not usable" ? "never" : "";
+    verdict.title = plant.unusable ?? "";
     setText(fit, formatPercent(plant.fit) + (plant.fit_kind === "prediction" ? " (one-step)" : ""));
     setText(age, formatDuration(plant.model_age));
     setText(ratio, formatRatio(plant.drift));
@@ -99,5 +101,9 @@ function newRow(name) {
     level.style.width = `${100 * Math.min(Math.max(plant.drift ?? 0, 0), 1)}%`;
     level.className = plant.drift >= 1 ? "over" : "";
   }
-  return { node: tableRow("td", [link, state, explanation, fit, age, drift, accepted]), update };
+  const control = element("span", {}, verdict, " ", versions);
+  const node = tableRow("td", [link, state, explanation, control, fit, age, drift, accepted]);
+  const headings = document.querySelectorAll(".plants th");
+  [...node.cells].forEach((cell, i) => (cell.dataset.heading = headings[i].textContent)); // for a phone
+  return { node, update };
 }

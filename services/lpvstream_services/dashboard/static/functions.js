@@ -27,7 +27,7 @@ class FunctionCurves {
   }
 
   #addPanel(text) {
-    const menu = element("select", { ariaLabel: `Signal of ${text}` });
+    const menu = element("select", { ariaLabel: `Signal of ${text}`, autocomplete: "off" });
     const choice = element("span", { className: "hint" }, " over ", menu);
     const [chart, note] = [element("div"), element("p", { className: "placeholder" })];
     const caption = element("figcaption", {}, element("code", {}, text), choice);

@@ -27,6 +27,27 @@ function freeze(model, p) {
   return { A: at(model.A), B: at(model.B), C: at(model.C), D: at(model.D) };
 }
 
+// The system from one input to one output, both then numbered 0, with only the states that lie between them.
+function between({ A, C, paths }, output, input) {
+  const linked = (seeds, feeds) => {
+    const found = new Set([...A.keys()].filter(seeds));
+    for (const from of found) for (const to of A.keys()) if (feeds(from, to)) found.add(to);
+    return found;
+  };
+  const driven = linked(
+    (r) => paths[input].some(({ B }) => B[r]),
+    (from, to) => A[to][from],
+  );
+  const seen = linked(
+    (c) => C[output][c],
+    (from, to) => A[from][to],
+  );
+  const pick = (row) => row.filter((_, state) => driven.has(state) && seen.has(state));
+  const own = paths[input].map(({ delay, B, D }) => ({ delay, B: pick(B), D: [D[output]] }));
+  const live = own.filter(({ B, D }) => [...B, ...D].some(Boolean));
+  return { A: pick(A).map(pick), C: [pick(C[output])], paths: [live] };
+}
+
 // The sum over an input's paths of (C (zI - A)^-1 B + D) z^-delay, at z = exp(i angle).
 function response({ A, C, paths }, output, input, angle) {
   const z = polar(1, angle);
@@ -40,11 +61,8 @@ function response({ A, C, paths }, output, input, angle) {
   return solve(rows).reduce((sum, x, i) => add(sum, scale(x, C[output][i])), direct);
 }
 
-// In samples: the delay of the input's first path that carries anything.
-function deadTime({ paths }, input) {
-  const live = paths[input].filter(({ B, D }) => B.some(Boolean) || D.some(Boolean));
-  return live.length ? Math.min(...live.map(({ delay }) => delay)) : 0;
-}
+// In samples, of a system from `between`.
+const deadTime = ({ paths: [own] }) => (own.length ? Math.min(...own.map(({ delay }) => delay)) : 0);
 
 // y_0 ... y_(samples - 1) after a unit step at t = 0.
 function stepResponse({ A, C, paths }, output, input, samples) {
@@ -68,8 +86,10 @@ function settles(A) {
   return false;
 }
 
-const steadyGain = (system, output, input) =>
-  system && settles(system.A) ? response(system, output, input, 0)[0] : null;
+function steadyGain(system, output, input) {
+  const path = system && between(system, output, input);
+  return path && settles(path.A) ? response(path, 0, 0, 0)[0] : null;
+}
 
 const solveReal = (M, b) => column(solve(M.map((row, r) => [...row, b[r]].map((entry) => [entry, 0]))), 0);
 

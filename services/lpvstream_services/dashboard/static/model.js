@@ -5,11 +5,11 @@ const MOST_TIME_CONSTANTS = 4;
 const FROZEN_CAVEAT =
   "This model schedules itself, so its response to a small move differs from frozen figures.";
 
-function drawModel(model) {
+function drawModel(model, assumed = false) {
   byId("warnings").replaceChildren(
     ...model.warnings.map((warning) => element("p", { className: "caution" }, warning)),
   );
-  drawSummary(model);
+  drawSummary(model, assumed);
   drawBands(model);
   drawSingularValues(model);
 }
@@ -20,12 +20,12 @@ function describeDisturbance({ disturbance_states: count, cycles, sample_time: s
   return `${plural(count, "state")} of its own, which the inputs do not drive${periods}`;
 }
 
-function drawSummary(model) {
+function drawSummary(model, assumed) {
   const facts = [
     ["Method", model.method ?? MISSING],
-    ["Order", `${model.order}${model.delays.some(Boolean) ? ", plus dead time" : ""}`],
+    ["Order", `${model.order}${model.delays.some(Boolean) || model.late.length ? ", plus dead time" : ""}`],
     ["Disturbance", describeDisturbance(model)],
-    ["Sample time", `${formatNumber(model.sample_time)} s`],
+    ["Sample time", `${formatNumber(model.sample_time)} s${assumed ? " (assumed)" : ""}`],
     ["Inputs", model.inputs.join(", ") || "none"],
     ["Scheduling", model.scheduling.join(", ") || "none"],
   ];
@@ -40,7 +40,7 @@ function drawSummary(model) {
     ...columns.map(([, key]) => spell(model.quality[key][i])),
   ]);
   byId("summary").replaceChildren(
-    element("dl", {}, ...facts.flatMap(([term, fact]) => [element("dt", {}, term), element("dd", {}, fact)])),
+    definitions(facts),
     element(
       "table",
       { className: "figures", hidden: !columns.length },
@@ -50,20 +50,24 @@ function drawSummary(model) {
   );
 }
 
-function drawBands({ figures, inputs, outputs, scheduling, delays, self_scheduled: selfScheduled }) {
+// Where an input reaches some outputs later than others, the model's figure is the part that they share.
+const deadTimeName = (name, i, late) =>
+  `${late.some(({ input }) => input === i) ? "Shortest dead time" : "Dead time"}, ${name}`;
+
+function drawBands({ figures, inputs, outputs, scheduling, delays, late, self_scheduled: selfScheduled }) {
   const withheld = selfScheduled && !figures.banded;
   const lags = figures.time_constants.slice(0, MOST_TIME_CONSTANTS);
   const rows = [
     ...lags.map((band) => ["Time constant", band, formatSeconds]),
     ...inputs.flatMap((name, i) =>
-      delays[i] ? [[`Dead time, ${name}`, figures.dead_times[i], formatSeconds]] : [],
+      delays[i] ? [[deadTimeName(name, i, late), figures.dead_times[i], formatSeconds]] : [],
     ),
     ...(withheld ? [] : outputs).flatMap((output, k) =>
       inputs.map((name, i) => [`Gain, ${name} to ${output}`, figures.gains[k][i], formatNumber]),
     ),
   ].map(([name, band, format]) => {
-    const [low, value, high] = band.map((end) => (end == null ? "no limit" : format(end)));
-    return tableRow("td", [name, value, figures.banded ? `${low} to ${high}` : MISSING]);
+    const [value, ends] = spellBand(band, format);
+    return tableRow("td", [name, value, ends ?? MISSING]);
   });
   const point = scheduling.map((text, i) => `${text} = ${formatNumber(figures.point[i])}`).join(", ");
   const notes = withheld
@@ -84,7 +88,8 @@ function drawBands({ figures, inputs, outputs, scheduling, delays, self_schedule
   setNotice(byId("bands-note"), notes.filter(Boolean).join(" "));
 }
 
-function drawSingularValues({ singular_values: values, order }) {
+function drawSingularValues({ singular_values: values, order: whole, first_order: first }) {
+  const order = first ?? whole;
   const points = (name, from, to, color) => {
     const y = values.slice(from, to);
     return line(
@@ -100,5 +105,8 @@ function drawSingularValues({ singular_values: values, order }) {
     points("Left out", order, Infinity, COLORS.measured),
   ];
   const xaxis = axis("Index", { dtick: Math.ceil(values.length / 12) || 1 });
-  plot("singular", traces, { xaxis, yaxis: logAxis("Singular value") });
+  plot("singular", traces, {
+    xaxis,
+    yaxis: logAxis(first ? "Singular value, first output" : "Singular value"),
+  });
 }

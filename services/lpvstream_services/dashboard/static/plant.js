@@ -21,7 +21,7 @@ function drawPlant({ plant }) {
   byId("unknown").hidden = Boolean(plant);
   byId("plant").hidden = byId("condition").hidden = !plant;
   for (const id of ["download", "warnings", "model"]) byId(id).hidden = !plant?.model;
-  byId("changes").hidden = !(plant?.model || plant?.candidate);
+  byId("overview").hidden = byId("changes").hidden = !(plant?.model || plant?.candidate);
   byId("approval").hidden = !plant?.candidate;
   setText(byId("explanation"), plant?.explanation ?? "");
   if (!plant) return;
@@ -37,6 +37,9 @@ function drawPlant({ plant }) {
     plant;
   // Calibration has no statistic. One such test is kept, to break the line after a rebaseline.
   const tests = plant.tests.filter(([, statistic], i, all) => statistic != null || all[i - 1]?.[1] != null);
+  const untested = plant.untested
+    .filter(([, to]) => to > tests[0]?.[0])
+    .map(([from, to]) => [Math.max(from, tests[0][0]), to]);
   const waiting = {
     trace: "No output has been published yet.",
     drift: "No drift test yet. It takes a reference model, and healthy samples to set the thresholds.",
@@ -46,24 +49,28 @@ function drawPlant({ plant }) {
     whenChanged(id, data, ready ? draw : () => placeholder(id, waiting[id]));
   const suspectOutput = alarm ? suspects.find((name) => trace?.outputs.includes(name)) : undefined;
   chart("trace", [trace, suspectOutput], trace, () => drawTrace(trace, suspectOutput));
-  chart("drift", [tests, onset], tests.length, () => drawDrift(tests, onset));
+  chart("drift", [tests, untested, onset], tests.length, () => drawDrift(tests, untested, onset));
   chart("fits", fits, fits.length, () => drawFits(fits));
   whenChanged("events", events, () => drawEvents(events));
   whenChanged("ranked", ranked, () => drawRanking(ranked));
-  whenChanged("window", status, () => drawWindow(status ?? {}));
+  whenChanged("window", [status, plant.silent], () => drawWindow(status ?? {}, plant.silent));
+  drawDetectable(plant.detectable);
   if (candidate) whenChanged("candidate", [model, candidate], () => drawCandidate(model, candidate));
   if (model) whenChanged("model", model, () => drawModel(model));
   const shown = model ?? candidate;
   if (!shown) return;
   const named = alarm ? suspects : null;
-  whenChanged("explorer", [model, candidate, reference, named?.slice(0, 1)], () =>
+  whenChanged("explorer", [model, candidate, reference, alarm], () =>
     explorer.show({ model, candidate, reference }, named),
   );
-  const frozen =
-    "Both curves are frozen at each model's mean scheduling, so they move together when the operating point does.";
+  const notes = [
+    "Only a gap between the 95 % bands is a sign of change.",
+    shown.scheduling.length &&
+      "Both are frozen at each model's mean scheduling, so they move together with it.",
+    shown.self_scheduled && FROZEN_CAVEAT,
+  ];
   const withheld = shown.self_scheduled && !shown.figures.banded;
-  const note = shown.self_scheduled ? `${frozen} ${FROZEN_CAVEAT}` : frozen;
-  setNotice(byId("trend-note"), shown.scheduling.length && !withheld ? note : null);
+  setNotice(byId("trend-note"), reference && !withheld ? notes.filter(Boolean).join(" ") : null);
   drawTrends(trend);
 }
 
@@ -75,6 +82,14 @@ function drawTrends(trend) {
     drawTrend("gain-trend", trend.time, trend.gain, "Steady-state gain", `${input} ${output}`);
     drawTrend("lag-trend", trend.time, trend.time_constant, "Time constant (s)", "kept");
   });
+}
+
+function drawDetectable(detectable) {
+  const sizes = detectable.map(
+    ([name, share]) => `${name} ${share == null ? "none" : formatPercent(100 * share)}`,
+  );
+  const sentence = `The smallest change of gain that would raise an alarm: ${sizes.join(", ")}.`;
+  setNotice(byId("detectable"), sizes.length ? sentence : null);
 }
 
 function drawRanking(ranked) {
@@ -92,11 +107,10 @@ function drawFigures(plant) {
       formatPercent(plant.fit),
       plant.fit_kind === "prediction" ? "one step, worst output" : "free run, worst output",
     ],
+    usable: standing(plant),
     age: [
       formatDuration(plant.model_age),
-      plant.version == null
-        ? "no model yet"
-        : `version ${plant.version}${plant.pinned == null ? "" : ", pinned"}`,
+      plant.version == null ? "no model yet" : `version ${plant.version}`,
     ],
     level: [
       formatRatio(plant.drift),
@@ -122,10 +136,18 @@ function drawFigures(plant) {
 }
 
 function drawEvents(events) {
-  const rows = events.toReversed().map(({ time, state, change, onset }) => {
-    const since = change && onset != null ? element("small", {}, ` Onset ${formatTime(onset)}`) : "";
-    return tableRow("td", [formatTime(time), badge(state), element("span", {}, change ?? "", since)]);
+  const rows = events.map(({ time, state, change, onset, revised }, i) => {
+    const next = events[i + 1];
+    const remarks = [
+      change && onset != null && ` Onset ${formatTime(onset)}.`,
+      state === "alarm" && revised && " A revised cause of the same alarm.",
+      state === "alarm" && next?.state === "alarm" && next.revised && " Its cause was revised later.",
+    ];
+    const remark = element("small", {}, ...remarks.filter(Boolean));
+    return tableRow("td", [formatTime(time), badge(state), element("span", {}, change ?? "", remark)]);
   });
+  rows.reverse();
+  setNotice(byId("zone"), events.some(({ time }) => isDate(time)) ? `in ${ZONE} time` : null);
   const none = element("p", { className: "placeholder" }, "None yet.");
   byId("events").replaceChildren(rows.length ? element("table", {}, ...rows) : none);
 }

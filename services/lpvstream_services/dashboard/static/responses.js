@@ -1,32 +1,30 @@
-// Charts of small-signal models. Each of `systems` is {system, poles, sampleTime} with its style.
+// Charts of small-signal models. Each of `paths` is a Path.
 "use strict";
 
 const FREQUENCIES = 200;
 const PHASE_SHOWN = 720; // degrees: dead time would flatten the rest of the curve
-const LONGEST_STEP = 20000; // samples
-const STEP_POINTS = 500;
 const RESPONSE_HEIGHT = 290;
 
 // From a decade below the slowest pole or dead time up to the Nyquist frequency, in radians per sample.
-function frequencyGrid(systems, input) {
-  const speeds = systems.flatMap(({ system, poles }) => [
-    ...poles.map((z) => Math.hypot(Math.log(modulus(z)), argument(z))),
-    1 / deadTime(system, input),
+function frequencyGrid(paths) {
+  const speeds = paths.flatMap(({ system, poles }) => [
+    ...poles.filter((z) => !isIntegrator(z)).map((z) => Math.hypot(Math.log(modulus(z)), argument(z))),
+    1 / deadTime(system),
   ]);
   const decades = Math.min(Math.max(Math.ceil(Math.log10((10 * Math.PI) / Math.min(...speeds))), 3), 7);
   return zeros(FREQUENCIES).map((_, k) => Math.PI * 10 ** (decades * (k / (FREQUENCIES - 1) - 1)));
 }
 
-function drawBode(systems, output, input) {
-  const angles = frequencyGrid(systems, input);
+function drawBode(paths, revision) {
+  const angles = frequencyGrid(paths);
   let start = -45; // so that a negative gain starts at -180 degrees whatever its rounding
   const phases = [];
-  const traces = systems.flatMap(({ name, system, sampleTime, color, dash }) => {
+  const traces = paths.flatMap(({ system, sampleTime, style: { name, color, dash } }) => {
     const hertz = angles.map((angle) => angle / (2 * Math.PI * sampleTime));
-    const values = angles.map((angle) => response(system, output, input, angle));
+    const values = angles.map((angle) => response(system, 0, 0, angle));
     const gain = values.map((value) => 20 * Math.log10(modulus(value)));
     // Dead time turns the phase too fast to unwrap, so it is taken out first.
-    const lag = angles.map((angle) => angle * deadTime(system, input));
+    const lag = angles.map((angle) => angle * deadTime(system));
     const prompt = values.map((value, k) => multiply(value, polar(1, lag[k])));
     const phase = unwrappedPhase(prompt, start).map((degrees, k) => degrees - (lag[k] * 180) / Math.PI);
     start = phase[0];
@@ -40,7 +38,7 @@ function drawBode(systems, output, input) {
   const limits = top - Math.min(...phases) > PHASE_SHOWN ? { range: [top - PHASE_SHOWN, top + 30] } : {};
   plot("bode", traces, {
     height: RESPONSE_HEIGHT,
-    uirevision: `${output} ${input}`,
+    uirevision: revision,
     grid: { rows: 2, columns: 1, ygap: 0.12 },
     xaxis: { ...logAxis("Frequency (Hz)"), dtick: 1 },
     yaxis: axis("Gain (dB)"),
@@ -48,25 +46,19 @@ function drawBode(systems, output, input) {
   });
 }
 
-function drawStep(systems, output, input, outputName) {
-  // Long enough for the slowest mode to settle, or for an unstable one to show.
-  const spans = systems.map(({ system, poles }) => {
-    const radius = Math.max(...poles.map(modulus));
-    const settling = radius < 1 ? -6 / Math.log(radius) : Math.min(2 / Math.log(radius), STEP_POINTS);
-    return Math.max(...system.paths[input].map(({ delay }) => delay)) * 1.2 + Math.max(settling, 12);
-  });
-  const samples = Math.ceil(Math.min(Math.max(...spans), LONGEST_STEP));
-  const stride = Math.ceil(samples / STEP_POINTS);
-  const traces = systems.map(({ name, system, sampleTime, color, dash }) => {
-    const y = stepResponse(system, output, input, samples).filter((_, t) => t % stride === 0);
-    const seconds = y.map((_, k) => k * stride * sampleTime);
-    return line(name, seconds, y, { color, dash, shape: samples < 100 ? "hv" : "linear" });
+function drawStep(paths, revision) {
+  const traces = stepsOf(paths).flatMap(({ name, x, y, low, high, color, dash, held }) => {
+    const shape = held ? "hv" : "linear";
+    return [
+      ...(low ? bandTraces(name, x, low, high, color, shape) : []),
+      line(name, x, y, { color, dash, shape }, { legendgroup: name }),
+    ];
   });
   plot("step", traces, {
     height: RESPONSE_HEIGHT,
-    uirevision: `${output} ${input}`,
+    uirevision: revision,
     xaxis: axis("Time after a unit step (s)"),
-    yaxis: axis(outputName, { rangemode: "tozero" }),
+    yaxis: axis("Change of the output", { rangemode: "tozero" }),
   });
 }
 

@@ -7,9 +7,7 @@ const MOST_STATES = 60; // beyond this the page would hang
 
 const middle = ([low, high]) => low / 2 + high / 2;
 
-// The expressions whose values in p lie beyond those that the model was fitted to.
-const outsideRange = ({ scheduling, scheduling_range: ranges }, p) =>
-  scheduling.filter((_, i) => Math.abs(p[i] - middle(ranges[i])) > 0.51 * (ranges[i][1] - ranges[i][0]));
+const beyond = (value, range) => Math.abs(value - middle(range)) > 0.51 * (range[1] - range[0]);
 
 // A model as a function of signals that the reader can set. `ranges` maps channels to [low, high].
 //
@@ -46,6 +44,16 @@ class Scheduled {
     const system = this.#smallSignal(point);
     const entries = [system.A, system.C, system.paths.flat().map(({ B, D }) => [...B, ...D])].flat(2);
     return { ...point, system: entries.every(Number.isFinite) ? system : null };
+  }
+
+  // The expressions and the steady outputs that lie, at a point, beyond what the model was fitted to.
+  outside({ p, values }) {
+    const { scheduling, scheduling_range: ranges, outputs } = this.model;
+    const measured = this.linearised ? outputs.filter((name) => this.ranges.has(name)) : [];
+    return [
+      ...scheduling.filter((_, i) => beyond(p[i], ranges[i])),
+      ...measured.filter((name) => beyond(values.get(name), this.ranges.get(name))),
+    ];
   }
 
   #scheduling(values) {
@@ -87,8 +95,7 @@ class Scheduled {
       return this.#newton(given, x.every(Number.isFinite) ? this.#visit(given, [...x, ...y]) : start) ?? [];
     });
     const doubts = found.map(
-      (point) =>
-        2 * Math.sign(outsideRange(this.model, point.p).length) + !settles(this.#smallSignal(point).A),
+      (point) => 2 * Math.sign(this.outside(point).length) + !settles(this.#smallSignal(point).A),
     );
     const [best, ...rivals] = found.filter((_, k) => doubts[k] === Math.min(...doubts));
     const differs = ({ z }) =>
@@ -121,7 +128,7 @@ class Scheduled {
 
   // The past outputs that the scheduling reads become states. A past input becomes a path with that delay.
   #smallSignal(point) {
-    const { order, inputs, outputs, delays } = this.model;
+    const { order, inputs, outputs, delays, late } = this.model;
     const { A, B, C, D } = freeze(this.model, point.p);
     const effect = (leaf) => this.#throughScheduling(point, (other) => sameLeaf(leaf, other));
     const past = outputs.flatMap((channel, k) =>
@@ -134,12 +141,24 @@ class Scheduled {
     });
     const states = [...A.map((_, c) => column([...A, ...C], c)), ...past.map(effect)].map(split);
     past.forEach(({ delay }, j) => delay > 1 && (states[order + j - 1].B[order + j] = 1));
-    const paths = inputs.map((name, i) => [
-      { delay: delays[i], ...split(column([...B, ...D], i)) },
-      ...this.leaves
+    const paths = inputs.map((name, i) => {
+      const further = late
+        .filter(({ input }) => input === i)
+        .map(({ delay, column: terms }) => ({
+          delay: delays[i] + delay,
+          both: terms[0].map((_, r) => dot([1, ...point.p], column(terms, r))),
+        }));
+      const first = column([...B, ...D], i).map((entry, r) =>
+        further.some(({ both }) => both[r]) ? 0 : entry,
+      );
+      const scheduled = this.leaves
         .filter(({ channel }) => channel === name)
-        .map((leaf) => ({ delay: leaf.delay, ...split(effect(leaf)) })),
-    ]);
+        .map((leaf) => ({ delay: leaf.delay, both: effect(leaf) }));
+      return [{ delay: delays[i], both: first }, ...further, ...scheduled].map(({ delay, both }) => ({
+        delay,
+        ...split(both),
+      }));
+    });
     return {
       A: states.map((_, r) => states.map((state) => state.B[r])),
       C: outputs.map((_, k) => states.map((state) => state.D[k])),

@@ -44,9 +44,13 @@ const formatDuration = (seconds) => formatSeconds(seconds, Math.round);
 // A plant's time is Unix time, or seconds from its own start; three years tell them apart.
 const isDate = (seconds) => seconds > 1e8 && seconds < 1e11;
 
-// In the reader's time zone, spelled as Plotly reads it.
+// A report keeps to its files' clock, and the live pages to the reader's.
+const IN_UTC = document.body.dataset.zone === "UTC";
+const ZONE = IN_UTC ? "UTC" : Intl.DateTimeFormat().resolvedOptions().timeZone;
+
+// In ZONE, spelled as Plotly reads it.
 function localDate(seconds) {
-  const offset = new Date(seconds * 1000).getTimezoneOffset() * 60;
+  const offset = IN_UTC ? 0 : new Date(seconds * 1000).getTimezoneOffset() * 60;
   return new Date((seconds - offset) * 1000).toISOString().replace("T", " ").replace("Z", "");
 }
 
@@ -54,6 +58,21 @@ function formatTime(seconds) {
   if (seconds == null) return MISSING;
   return isDate(seconds) ? localDate(seconds).slice(0, 19) : `${formatCount(seconds)} s`;
 }
+
+// [low, value, high] as its value and its band, which is null where the two ends are the value.
+function spellBand(band, format) {
+  if (band?.[1] == null) return [MISSING, null];
+  const [low, value, high] = band.map((end) => (end == null ? "no limit" : format(end)));
+  return [value, band.every((end) => end === band[1]) ? null : `${low} to ${high}`];
+}
+
+// What a controller needs to know of a plant's model: a verdict, and the pin and the candidate.
+const standing = ({ version, unusable, pinned, candidate_version: candidate }) => [
+  version == null ? "no model" : unusable ? "not usable" : "usable",
+  [pinned != null && `version ${pinned} is pinned`, candidate != null && `candidate ${candidate} waits`]
+    .filter(Boolean)
+    .join(", "),
+];
 
 const BADGE_WORDS = { warming: "warming up", unwatched: "not watching" };
 
@@ -81,5 +100,8 @@ function setOptions(menu, names) {
   const chosen = menu.value;
   menu.replaceChildren(...names.map((name) => new Option(name, name, false, name === chosen)));
 }
+
+const definitions = (facts) =>
+  element("dl", {}, ...facts.flatMap(([term, fact]) => [element("dt", {}, term), element("dd", {}, fact)]));
 
 const tableRow = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));

@@ -12,7 +12,7 @@ const ACTIVITIES = new Map([
   ["stopped", "Stopped or starting up. These samples stay out of the model."],
 ]);
 
-function drawWindow({ evidence, filled, window: size, sample_time: sampleTime }) {
+function drawWindow({ evidence, filled, window: size, sample_time: sampleTime }, silent) {
   const age = (samples) => (sampleTime ? formatDuration(samples * sampleTime) : plural(samples, "sample"));
   const { activity, oldest, newest, stretches, inputs = [], regions = [] } = evidence ?? {};
   const extent = [
@@ -24,7 +24,11 @@ function drawWindow({ evidence, filled, window: size, sample_time: sampleTime })
   const group = (title, rows) =>
     rows.length ? [element("h3", {}, title), element("div", { className: "bars" }, ...rows)] : [];
   byId("window").replaceChildren(
-    element("p", {}, ACTIVITIES.get(activity) ?? ""),
+    element(
+      "p",
+      {},
+      silent ? "No samples arrive, so nothing is being learned." : (ACTIVITIES.get(activity) ?? ""),
+    ),
     element("p", { className: "hint" }, extent.filter(Boolean).join(" ")),
     ...group("Share in which each input was excited", inputs.flatMap(excitationRow)),
     ...group("Share in each region of the scheduling", regions.flatMap(regionRow)),
