@@ -74,6 +74,13 @@ def test_the_reference_is_frozen_where_each_model_gives_its_gain():
     assert [value for _, value, _ in trend["time_constant"]["reference"]] == pytest.approx([*lags, None])
 
 
+def test_an_integrator_leaves_the_other_paths_their_gains():
+    parts = {"A": [np.diag([0.9, 1])], "B": [np.diag([0.2, 1])], "C": [np.eye(2)], "D": [np.zeros((2, 2))]}
+    model = snapshot(order=2, scheduling=[], **{key: np.array(part).tolist() for key, part in parts.items()})
+    gains = np.array(read_model(model)["figures"]["gains"], float)
+    np.testing.assert_allclose(gains[..., 1], [[2, 0], [0, np.nan]])
+
+
 def test_no_frozen_figures_are_made_up_for_a_model_that_schedules_itself():
     site, model = Site(), snapshot(scheduling=["abs(u1[-12])"])
     site.publish("pump", model=model, reference=model)

@@ -6,6 +6,8 @@ import numpy as np
 
 from lpvstream_services.dashboard.messages import Json, fields, items, text
 
+_AT_ONE = 1e-10  # the distance from 1 within which a pole is an integrator's
+
 
 def read_figures(model: Json, quality: Json) -> Json:
     """Those in `quality`. A model that has none is frozen at the middle of its range, and has no bands."""
@@ -55,19 +57,22 @@ def gain_reach(figures: Json, points: np.ndarray, output: int, source: int) -> n
 def frozen_figures(model: Json, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each of (k, n_p) points: the gains, (k, n_y, n_u), and the time constants, (k, n), slowest first.
 
-    G = C (I - A)^-1 B + D, and tau = -sample_time / log |z|. A model that does not settle has neither.
+    G = C (I - A)^-1 B + D, and tau = -sample_time / log |z|. A path that does not settle has no gain.
     """
     psi = np.column_stack([np.ones(len(points)), points])
     with np.errstate(all="ignore"):
         A, B, C, D = (np.tensordot(psi, model[key], 1) for key in "ABCD")
         try:
             radii = -np.sort(-np.abs(np.linalg.eigvals(A)))
-            settles = radii[:, 0] < 1
+            settles = radii[:, 0] < 1 + _AT_ONE
             A[~settles] = 0
-            gains = C @ np.linalg.solve(np.eye(A.shape[1]) - A, B) + D
+            # Just outside z = 1, only the gain of a path that integrates depends on how far.
+            gains, further = (
+                C @ np.linalg.solve((1 + k * _AT_ONE) * np.eye(A.shape[1]) - A, B) + D for k in (0.01, 0.1)
+            )
         except np.linalg.LinAlgError:
             return np.full(D.shape, np.nan), np.full(A.shape[:2], np.nan)
-        gains[~settles] = np.nan
+        gains[~settles[:, None, None] | (np.abs(gains) > 2 * np.abs(further))] = np.nan
         return gains, np.where(radii < 1, -model["sample_time"] / np.log(radii), np.nan)
 
 

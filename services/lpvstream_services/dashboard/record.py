@@ -40,10 +40,13 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
 
     measured, predicted, simulated = run(_as_fitted(model, table, left_out))
     ran = np.flatnonzero(np.diff(np.isfinite(predicted).all(axis=1), prepend=False, append=False))
-    stretches = [
-        *(("left_out", each["start"], each["stop"], each["why"], each["channel"]) for each in left_out),
-        *(("held_out", *ends, None, None) for ends in model.quality.get("held_out_stretches", ())),
-        *(("warmup", a, min(a + warmup, b), None, None) for a, b in ran.reshape(-1, 2).tolist()),
+    stretches: list[Json] = [
+        *({"kind": "left_out", **each} for each in left_out),
+        *(
+            {"kind": "held_out", "start": a, "stop": b}
+            for a, b in model.quality.get("held_out_stretches", ())
+        ),
+        *({"kind": "warmup", "start": a, "stop": min(a + warmup, b)} for a, b in ran.reshape(-1, 2).tolist()),
     ]
     step = 1 if len(table) <= _MOST_POINTS else math.ceil(3 * len(table) / _MOST_POINTS)
 
@@ -56,6 +59,8 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
         }
 
     errors = np.where(used[:, None], measured - predicted, np.nan)
+    for a, b in ran.reshape(-1, 2):  # while the state is still being found, the errors are large and alike
+        errors[a : min(a + warmup, (a + b) // 2)] = np.nan
     inputs = np.where(used[:, None], table[:, :nu], np.nan)
     parts = model.structure.get("parts") or [model.structure]
     lags = min(_LAGS + max(max(part.get("delays") or [0]) for part in parts), int(used.sum()) // 4)
@@ -68,9 +73,8 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
         ],
         "inputs": [channel(name, table[:, i]) for i, name in enumerate(model.inputs)],
         "stretches": [
-            {"kind": kind, "why": why, "channel": name, "samples": stop - start}
-            | {"from": float(times[max(start, 0)]), "to": float(times[stop - 1])}
-            for kind, start, stop, why, name in stretches
+            each | {"from": float(times[max(each["start"], 0)]), "to": float(times[each["stop"] - 1])}
+            for each in stretches
         ],
         "correlations": [
             [correlation(errors[:, j], other, lags) for other in (None, *inputs.T)] for j in range(ny)

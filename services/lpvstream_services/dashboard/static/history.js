@@ -71,7 +71,7 @@ function drawTrend(id, times, { bands, reference }, title, revision) {
   const { xaxis, place } = timeAxis(times);
   const x = times.map(place);
   const known = column([...bands, ...reference], 1).filter((value) => value != null);
-  if (!known.length) return placeholder(id, "No model gives this figure. Compare the step responses below.");
+  if (!known.length) return placeholder(id, "No model gives this figure. Compare the step responses above.");
   // A band that is very wide, or has no limit, runs off the chart and does not flatten the values.
   const [low, high] = [Math.min(...known), Math.max(...known)];
   const room = Math.max(high - low, Math.abs(middle([low, high])) / 2);

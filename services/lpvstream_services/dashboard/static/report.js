@@ -9,6 +9,8 @@ const STRETCHES = {
   warmup: ["Warm-up", COLORS.text],
 };
 
+const lengthOf = ({ start, stop }) => stop - start;
+
 function drawFitTiles({ outputs, quality }) {
   const tiles = outputs.map((name, k) => {
     const fit = quality.simulation_fit[k];
@@ -32,7 +34,7 @@ function drawRun({ clock, stride, outputs, inputs, stretches }) {
     stride > 1 && `Of every ${formatCount(stride)} samples, the extremes and any gap are drawn.`,
   ];
   const shapes = Object.entries(STRETCHES).flatMap(([kind, [name, color]]) => {
-    const own = stretches.filter((each) => each.kind === kind).sort((a, b) => b.samples - a.samples);
+    const own = stretches.filter((each) => each.kind === kind).sort((a, b) => lengthOf(b) - lengthOf(a));
     if (own.length > MOST_SHADED) notes.push(`${name}: the longest ${MOST_SHADED} stretches are shaded.`);
     const spells = own.slice(0, MOST_SHADED).map(({ from, to }) => [from, to].map(time.place));
     return shading(name, spells, color);
@@ -55,7 +57,7 @@ function drawStretches({ clock, stretches }) {
       .slice(0, MOST_LISTED)
       .map(({ from, to }) => (from === to ? moment(from) : `${moment(from)} to ${moment(to)}`));
     if (own.length > MOST_LISTED) places.push(`and ${formatCount(own.length - MOST_LISTED)} more`);
-    const count = own.reduce((sum, { samples }) => sum + samples, 0);
+    const count = own.reduce((sum, each) => sum + lengthOf(each), 0);
     return tableRow("td", [title, formatCount(count), places.join("; ")]);
   });
   byId("stretches").replaceChildren(element("table", {}, tableRow("th", ["", "Samples", "Where"]), ...rows));
