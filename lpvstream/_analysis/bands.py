@@ -45,7 +45,7 @@ class Bands:
 
         The half-width at the scheduling psi is sqrt(psi' spread psi). Many changes are mixed into fewer.
         """
-        changes, n, nu = self._changes, self._plant.order, self._plant.n_inputs
+        changes, n, nu = self._in_one_basis(), self._plant.order, self._plant.n_inputs
         if len(changes) > _MIXTURES:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MIXTURES, len(changes)))
             changes = np.tensordot(signs / np.sqrt(_MIXTURES), changes, 1)
@@ -64,6 +64,25 @@ class Bands:
             spread = np.einsum("fkaji,fkbji->jifab", moves, moves)
         widest = 3 + np.nan_to_num(spread[:, :, 3:, 0, 0]).argmax(axis=2)[:, :, None, None, None]
         return np.concatenate([spread[:, :, :3], np.take_along_axis(spread, widest, 2)], axis=2)
+
+    def _in_one_basis(self) -> np.ndarray:
+        """The changes, with the varying terms' share of any change of state basis X taken out.
+
+        X moves each term [[A, B], [C, D]] by [[X A - A X, X B], [-C X, 0]]. That is no change of the
+        response at that term's own scheduling, but at the mean it would count as a very large one.
+        """
+        changes, n = self._changes.copy(), self._plant.order
+        if changes.shape[1] == 1 or not n:
+            return changes
+        theta = self._plant.theta[None, :, :, : changes.shape[3]]
+        X, moves = np.eye(n * n).reshape(-1, 1, n, n), np.zeros((n * n, *changes.shape[1:]))
+        moves[:, :, :n] += X @ theta[:, :, :n]
+        moves[..., :n] -= theta[..., :n] @ X
+        shares = np.linalg.lstsq(moves[:, 0].reshape(n * n, -1).T, changes[:, 0].reshape(len(changes), -1).T)[
+            0
+        ]
+        changes[:, 1:] -= np.tensordot(shares.T, moves[:, 1:], 1)
+        return changes
 
     def radius_reach(self, psi: np.ndarray) -> np.ndarray:
         """The half-widths of the poles' magnitudes, slowest first."""

@@ -7,12 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
+import lpvstream
 from lpvstream import DataError, LpvstreamError
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Scaling, Structure
 from lpvstream._core.problem import Problem
 from lpvstream._refine.optimise import refine
 from lpvstream._signals import Signals
+from lpvstream_services.demo import plants as demo_plants
 from lpvstream_services.simulated import known_plant, respond
 
 OMEGA = [0.1, 0.5, 2.0]
@@ -161,3 +163,17 @@ def test_data_that_cannot_give_bands_is_refused_with_the_cause():
         known_plant([(-1, 1)], **TERMS, K=[[[5], [0]]]).uncertainty(u, y, p)
     with pytest.raises(LpvstreamError, match="between 0 and 1"):
         INNOVATIONS.uncertainty(u, y, p, level=95)
+
+
+def test_the_paths_bands_hold_away_from_the_mean_scheduling():
+    pump = demo_plants.pump()
+    block = pump.advance(4000)
+    u, y, p = (
+        np.array([block[n] for n in names]).T for names in (pump.inputs, pump.outputs, [pump.scheduling])
+    )
+    model = lpvstream.identify(u, y, p, order=3)
+    exact = model.uncertainty(u, y, p)
+    for level in (0.1, 0.9):
+        stored = np.array([[path["gain"] for path in row] for row in model.at([level]).paths()])
+        low, _, high = exact.gain([level])
+        np.testing.assert_allclose(stored[..., 2] - stored[..., 0], high - low, rtol=0.5)
