@@ -50,7 +50,8 @@ class _Signal:
 
     @property
     def held(self) -> str:
-        return self.within(_MARGIN)
+        """An output gets more room, since the score tries the model on stronger inputs."""
+        return self.within(_MARGIN * (2 if self.kind == "output" else 1))
 
     def within(self, share: float) -> str:
         """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""

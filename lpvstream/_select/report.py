@@ -72,6 +72,7 @@ def _quality(
         "wraps": data.wraps,
         "held_out": len(candidate.split.times),
         "held_out_stretches": _stretches(samples.positions[candidate.split.held_out]),
+        "blind": origin.start != "search",
     }
     for kind, errors in candidate.held_out_errors.items():
         fits, rms = scores(errors, samples)

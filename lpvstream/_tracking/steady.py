@@ -142,7 +142,13 @@ class Steady:
             noise_covariance=covariance * units * units[:, None],
             scheduling_range=np.array([np.minimum(low, p.min(axis=1)), np.maximum(high, p.max(axis=1))]).T,
             structure={**model.structure, "start": "previous", "starts_at_rest": 0},
-            quality={**known, **quality, "signal_ranges": ranges, "region": widened(known["region"], p)},
+            quality={
+                **known,
+                **quality,
+                "blind": True,
+                "signal_ranges": ranges,
+                "region": widened(known["region"], p),
+            },
             state_basis="kept",
         )
 

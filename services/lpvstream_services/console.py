@@ -192,3 +192,5 @@ def _facts(snapshot: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Frozen poles", "stable" if quality["frozen_stable"] else "unstable at some operating points"
     if "samples" in quality:
         yield "Samples", f"{quality['samples']:,}, of which {quality['held_out']:,} held out for these fits"
+    if not quality.get("blind", True):
+        yield "", "The structure was chosen on all of them, so try another record with `evaluate`."
