@@ -4,6 +4,7 @@
 
 The outlet is 20 °C plus a lag on the valve, which acts 60 s late. At a flow of q kg/s the time constant is
 about 400 / q seconds, and the gain is 1.2 / q °C per %. From Wednesday noon the valve passes 15 % less steam.
+Two more files are at 2 kg/s: one bump by hand, and a shift under PI control with a few setpoint moves.
 """
 
 import csv
@@ -42,6 +43,18 @@ def rows(tag: str, values: np.ndarray, day: int, *, on_change: bool) -> Iterator
             yield f"HX101.{tag}", stamp, "I/O Timeout" if tag == "outlet" and t in TIMEOUT else values[t]
 
 
+def at_steady_flow(rng: np.random.Generator, moves: np.ndarray, controlled: bool) -> np.ndarray:
+    """Rows of time, valve and outlet. moves: of the valve, or of the setpoint if it is controlled."""
+    valve, outlet, rise, integral = np.full(len(moves), 50.0), np.zeros(len(moves)), 30.0, 50.0
+    for t, move in enumerate(moves):
+        outlet[t] = 20 + rise + rng.normal(0, 0.2)
+        error = 50 + move - outlet[t]
+        integral += 0.08 * error
+        valve[t] = integral + 1.6 * error if controlled else 50 + move
+        rise = 0.95 * rise + 0.03 * (valve[t - DEAD_TIME] if t >= DEAD_TIME else 50)
+    return np.column_stack([STEP * np.arange(len(moves)), valve, outlet])
+
+
 def main() -> None:
     valve, flow, outlet = simulate(np.random.default_rng(0))
     for day, name in enumerate(["monday.csv", "tuesday.csv", "wednesday.csv"]):
@@ -50,6 +63,12 @@ def main() -> None:
             writer.writerow(["Tag", "Timestamp", "Value"])
             for tag, values in {"valve": valve, "flow": flow, "outlet": outlet}.items():
                 writer.writerows(rows(tag, values, day, on_change=tag != "outlet"))
+        print(f"Wrote {name}.")
+    rng = np.random.default_rng(1)
+    tests = {"bump.csv": 15.0 * (np.arange(180) >= 30), "loop.csv": np.repeat([0, 4, -3, 3, -4, 0], 400)}
+    for name, moves in tests.items():
+        table = at_steady_flow(rng, moves, controlled=name == "loop.csv")
+        np.savetxt(name, table, "%.2f", ",", header="time,valve,outlet", comments="")
         print(f"Wrote {name}.")
 
 

@@ -265,4 +265,5 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     climbed = first if hopeless else climb(part, first, progress, using)
     if part is not problems:
         climbed = climb(problems, _resumed(problems, climbed), progress, slower)
-    return climb(problems, min(known, climbed, key=problems.score), progress, [moves.other_delays])
+    best = min(known, climbed, key=problems.score)
+    return climb(problems, best, progress, [moves.other_delays, *[moves.fewer_states] * (best is known)])
