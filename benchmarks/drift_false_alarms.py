@@ -20,7 +20,7 @@ def watched(plant, seed, samples, interval):
     u, y = plant(rng, WINDOW + samples)
     y = y + NOISE * y.std() * rng.normal(size=len(y))
     reference = lpvstream.identify(u[:WINDOW], y[:WINDOW])
-    return watch(reference, np.column_stack([u, y]), WINDOW, interval)
+    return watch(reference, np.column_stack([u, y]), WINDOW, interval, live=True)
 
 
 def main():

@@ -73,7 +73,7 @@ class Problem:
     weights: np.ndarray
     slowest: float | None = None  # a soft limit on frozen time constants, in samples: see `poles`
     everywhere: bool = False  # it holds wherever the scheduling went, and not only where it dwelt
-    bears_rounding: bool = False  # whether a `rough` pass may use single precision
+    allows_single_precision: bool = False  # whether a `rough` pass may use single precision
     # Of the samples that dead time has cost: their share, and the cost of predicting each by the one before.
     skipped: tuple[float, float] = (0.0, 0.0)
 
@@ -197,7 +197,7 @@ class Problem:
                 return sums
             if not len(edges) and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
-            if rough and self.bears_rounding and self.is_long:
+            if rough and self.allows_single_precision and self.is_long:
                 sums = forward_sums(*arguments, edges, rough=True)
                 if np.isfinite(sums.gram.diagonal()).all() and np.isfinite(sums.own).all():
                     return sums

@@ -16,7 +16,7 @@ _LOST = 1e4  # times the gate, outside the range of the scheduling, where the mo
 class InnovationState(NamedTuple):
     states: np.ndarray  # (LONGEST_SPIKE + 1, n): x now and before the last samples, newest first
     S: np.ndarray  # (n, faults): dx/dsize
-    believer: np.ndarray  # (n,): x, had the outliers of this streak been believed
+    ungated: np.ndarray  # (n,): x, had the outliers of this streak been believed
     counts: np.ndarray  # (2,): the outliers in a row, and the samples for which the predictor still rings
 
     @classmethod
@@ -40,7 +40,7 @@ def innovate(
     ringing: int,
     states: np.ndarray,
     S: np.ndarray,
-    believer: np.ndarray,
+    ungated: np.ndarray,
     counts: np.ndarray,
     series: np.ndarray,
     path: np.ndarray,
@@ -142,10 +142,10 @@ def innovate(
         refused, relent = 0 < streak <= LONGEST_SPIKE, False
         if refused or blind:
             for j in range(n):
-                x[j] = believer[j] if blind else states[0, j]
+                x[j] = ungated[j] if blind else states[0, j]
             calm = _believe(frozen, x, rows, u, nu, whitening, believed) < gate
             for j in range(n):
-                believer[j] = believed[j]
+                ungated[j] = believed[j]
             relent = streak > LONGEST_SPIKE or (streak == 0 and ringing > 0 and calm)
             counts[1] = ringing if streak == 0 and not relent else 0
         for j in range(n + ny):
@@ -162,7 +162,7 @@ def innovate(
                 store(sources, r * width + q, load(results, r * width + q, STRIP))
         for r in range(n):
             if relent:
-                sources[r, faults] = believer[r]
+                sources[r, faults] = ungated[r]
             for age in range(LONGEST_SPIKE, 0, -1):
                 put(states, age * n + r, item(states, (age - 1) * n + r))
             put(states, r, item(sources, r * width + faults))

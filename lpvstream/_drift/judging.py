@@ -58,14 +58,14 @@ def judge(
     steps: np.ndarray,
     stuck: np.ndarray,
     excess: np.ndarray,
-    astray: np.ndarray,
+    beyond_range: np.ndarray,
 ) -> None:
     """Completes `verdicts`, and fills four arrays of zeros.
 
     steps: the residual energy that more of the newest samples have than a spike could give.
     stuck: above 1 once a noisy sensor stands still while other channels move.
     excess: (samples, n_y), the part of an unfamiliar sample's residual that cannot be the model's fault.
-    astray: whether an output is outside its healthy range.
+    beyond_range: whether an output is outside its healthy range.
     """
     short_loops()
     clock, ny, longest_wait = clocks[0], len(overdue), rules.settle + rules.dead_time
@@ -79,8 +79,8 @@ def judge(
             fewest = min(fewest, repeats[t, c])
         frozen = verdict != Verdict.GAP.value and fewest >= rules.frozen_after
         for i in range(ny):
-            astray[t] |= not rules.output_range[0, i] <= rows[t, nu + i] <= rules.output_range[1, i]
-        unpredicted = (outlier or verdict != Verdict.TESTED.value) and (frozen or astray[t])
+            beyond_range[t] |= not rules.output_range[0, i] <= rows[t, nu + i] <= rules.output_range[1, i]
+        unpredicted = (outlier or verdict != Verdict.TESTED.value) and (frozen or beyond_range[t])
 
         if verdict == Verdict.STOPPED.value or (far and unpredicted and (frozen or rest[t] >= LONGEST_SPIKE)):
             verdict, clock["why"] = Verdict.STOPPED.value, Verdict.STARTING.value
@@ -96,7 +96,7 @@ def judge(
                     clock["grace"] = rules.block if thawed else rules.settle + LONGEST_SPIKE
         if verdict == Verdict.TESTED.value and clock["wait"] > 0:
             verdict = int(clock["why"])
-            unsettled = outlier or (verdict == Verdict.STARTING.value and astray[t])
+            unsettled = outlier or (verdict == Verdict.STARTING.value and beyond_range[t])
             if unsettled and clock["grace"] > 0:
                 clock["grace"] -= 1
                 # A plant that has warmed up for long is still not quite warm for as long again.

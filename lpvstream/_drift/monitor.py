@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lpvstream._drift.alarm import RELEASE, Alarm
+from lpvstream._drift.calibration_buffer import CalibrationBuffer, Opening, Piece
 from lpvstream._drift.diagnosis import Change
 from lpvstream._drift.evidence import Block
-from lpvstream._drift.lessons import Lessons, Opening, Piece
 from lpvstream._drift.migration import old_alarm
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.profiling import learn_profile
@@ -36,7 +36,7 @@ Rows = tuple[np.ndarray, np.ndarray, int]  # times, rows, and the count of sampl
 @dataclass
 class _Status:
     learns_live: bool  # whether passed samples stand in for the healthy record
-    early: bool
+    live: bool
     announced: bool = False  # whether a first tested sample has been reported
     changed_at: int = 0
     suspect_blocks: int = 0
@@ -46,19 +46,19 @@ class Monitor:
     """Rows are in the user's units, as measured, with NaN rows for gaps."""
 
     def __init__(
-        self, model: Model, settings: Settings, rows: np.ndarray | None = None, early: bool = False
+        self, model: Model, settings: Settings, rows: np.ndarray | None = None, live: bool = False
     ) -> None:
         """Freeze `model` as the reference, and measure it on the healthy `rows`. Raises DataError.
 
         Without them the tests take the model's word, and the live samples that pass stand in later.
-        early: whether the rows are only the first of a window, which nobody chose as typical.
+        live: whether the rows are only the first of the stream, which nobody chose as typical.
         """
         self._model, self._settings = model, settings
-        self._status, self._line = _Status(rows is None, early or rows is None), DelayLine(model._delays)
+        self._status, self._line = _Status(rows is None, live or rows is None), DelayLine(model._delays)
         self._tests: Tests | None = None
         self._alarm: Alarm | None = None
         self._pieces: list[Piece] = []  # of the present block
-        self._opening, self._lessons = Opening(model), Lessons(settings.window // settings.block)
+        self._opening, self._passed = Opening(model), CalibrationBuffer(settings.window // settings.block)
         self.measurements: dict[str, Any] | None = None  # large, and seldom new
         if rows is not None:
             self._adopt(*learn_profile(model, rows, settings.block))
@@ -158,7 +158,7 @@ class Monitor:
         return self._alarm is not None and self._alarm.confirmed
 
     def _adopt(self, profile: Profile, experience: Experience | None) -> None:
-        self._tests = Tests(self._model, profile, experience, self._settings, self._status.early)
+        self._tests = Tests(self._model, profile, experience, self._settings, self._status.live)
         self.measurements = profile.to_dict()
 
     def _raise(self, tests: Tests, change: Change, repeats: np.ndarray, age: int) -> None:
@@ -206,7 +206,7 @@ class Monitor:
         """
         status, novel, block = self._status, tally.counts[Verdict.NOVEL], self._settings.block
         busy = scan.rest.max() <= 2 * tests.profile.rest + block / 4
-        suspect = tally.misfit and busy and not scan.astray.any() and 2 * novel > block
+        suspect = tally.misfit and busy and not scan.beyond_range.any() and 2 * novel > block
         change = tests.look(time, novel) if suspect else None
         explained = change and change.finding.cause in ("gain", "offset") and change.left < _LEFT
         status.suspect_blocks = status.suspect_blocks + 1 if explained else 0
@@ -219,21 +219,21 @@ class Monitor:
 
     def _learn_from(self, rows: np.ndarray, tally: Tally) -> None:
         """Measure the reference on the live blocks that have passed."""
-        lessons, block = self._lessons, self._settings.block
+        buffer, block = self._passed, self._settings.block
         if tally.interrupted:
-            lessons.interrupt()
+            buffer.interrupt()
         elif not self._is_alarm:
-            lessons.add(rows)
-        passed = None if self._alarm or tally.interrupted else lessons.take()
-        # After a restart the lessons begin again, and the first of them teach less than is known.
+            buffer.add(rows)
+        passed = None if self._alarm or tally.interrupted else buffer.take()
+        # After a restart the buffer begins again, and at first holds less than is known.
         known = self._tests.experience.samples if self._tests else 0
-        if passed is not None and (lessons.complete or len(passed) > known):
+        if passed is not None and (buffer.complete or len(passed) > known):
             with suppress(DataError):
                 self._adopt(*learn_profile(self._model, passed, block))
                 self.run_up(passed[-FEWEST_BLOCKS * block :])
-                self._status.learns_live = not lessons.complete
-        if self._is_alarm or (lessons.complete and passed is not None):
-            self._lessons = Lessons(self._settings.window // block)
+                self._status.learns_live = not buffer.complete
+        if self._is_alarm or (buffer.complete and passed is not None):
+            self._passed = CalibrationBuffer(self._settings.window // block)
 
     def _report(self, time: float, statistic: float, reason: str | None) -> Report:
         report = calibrating_report(time, reason) | {"reference": self._model.version, "watching": not reason}

@@ -38,7 +38,7 @@ class Scan(NamedTuple):
     path: np.ndarray
     streaks: np.ndarray
     steps: np.ndarray  # in units of the outlier gate
-    astray: np.ndarray
+    beyond_range: np.ndarray
     ratios: np.ndarray  # the largest of any test to its limit
 
     @classmethod
@@ -150,22 +150,22 @@ def _scan(
     )
     for t in range(len(stopped)):
         verdicts[t] = Verdict.STOPPED.value if stopped[t] else verdicts[t]
-    series, excess, astray = (
+    series, excess, beyond_range = (
         np.zeros((n, ny, (len(bias) // STRIP + 1) * STRIP)),
         np.zeros((n, ny)),
         np.zeros(n, np.bool_),
     )
     streaks, ratios, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    states, S, believer, counts = innovation
+    states, S, ungated, counts = innovation
     path = np.full((n, len(S) + ny), np.nan)
     innovate(
-        delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, believer, counts, series, path,
+        delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, ungated, counts, series, path,
         streaks,
     )  # fmt: skip
     clock, surprises, overdue = judge_state
     judge(
         rows, verdicts, repeats, rest, features, novelty, series, streaks, Rules(*rules), clock, surprises,
-        overdue, steps, stuck, excess, astray,
+        overdue, steps, stuck, excess, beyond_range,
     )  # fmt: skip
     values, extremes, loudest = estimates
     update(
@@ -176,7 +176,20 @@ def _scan(
         steps[t] /= gate
         ratios[t] = max(ratios[t], steps[t] / step_limit, stuck[t])
         loudest[0] = max(loudest[0], ratios[t])
-    return verdicts, repeats, rest, features, pulses, delayed, series, path, streaks, steps, astray, ratios
+    return (
+        verdicts,
+        repeats,
+        rest,
+        features,
+        pulses,
+        delayed,
+        series,
+        path,
+        streaks,
+        steps,
+        beyond_range,
+        ratios,
+    )
 
 
 @kernel

@@ -25,10 +25,10 @@ _RECENT_BLOCKS = 2  # whose samples are kept, to date a change by
 
 class Tests:
     def __init__(
-        self, model: Model, profile: Profile, experience: Experience | None, settings: Settings, early: bool
+        self, model: Model, profile: Profile, experience: Experience | None, settings: Settings, live: bool
     ) -> None:
         """experience: None for a profile that rests on the model's word."""
-        self._model, self.profile, self._settings, self._early = model, profile, settings, early
+        self._model, self.profile, self._settings, self._live = model, profile, settings, live
         self.scanner, self.condenser = Scanner(model, profile, settings.block), Condenser(profile)
         self.region = Region(model, profile.envelope)
         self.pending = Experience(0, 0 * self.scanner.estimates.extremes, np.zeros(len(RUNS)), 0.0)
@@ -43,7 +43,7 @@ class Tests:
     def set_limits(self) -> None:
         profile, nu = self.profile, len(self._model.inputs)
         self.limits = yardstick.limits(
-            self._model, self.experience, len(profile.colour), self._settings, self._early
+            self._model, self.experience, len(profile.colour), self._settings, self._live
         )
         self.scanner.confine(self.region.scheduling, self.region.envelope, self.limits.fits)
         self.scanner.set_limits(self.limits.estimates, self.limits.step)

@@ -19,7 +19,7 @@ from lpvstream._model import Model
 _WHITE = 1e-3  # the least p-value of residuals that count as white
 _BEYOND_CHANCE = 1.45  # times the usual peak
 _TAIL = 0.65  # a misfit has heavier tails than noise, and the more so the shorter the span
-_UNSEEN = 0.4  # the power of the share of a window that has been seen, by which limits shrink
+_UNSEEN = 0.4  # the power of the share of the healthy samples seen so far, by which limits shrink
 _ENOUGH = 8  # independent values. A span with fewer is pinned by the fit, and learns from the one before
 _AVERAGES_OUT = 0.8  # at best, from one such span to the next
 _DISTINCT_SPANS = 4  # neighbours cross together
@@ -56,8 +56,8 @@ class Limits(NamedTuple):
     misfit: float  # by how much a block's chi-squares exceed chance on the healthy plant
 
 
-def limits(model: Model, experience: Experience, freedom: int, settings: Settings, early: bool) -> Limits:
-    """freedom: of the test of all parameters. early: whether nobody chose the healthy samples as typical."""
+def limits(model: Model, experience: Experience, freedom: int, settings: Settings, live: bool) -> Limits:
+    """freedom: of the test of all parameters. live: whether nobody chose the healthy samples as typical."""
     (_, directions, _), ny, lengths = experience.extremes.shape, len(model.outputs), spans(settings.block)
     faults, fitted = directions - ny - 1, experience.samples or model.quality.get("samples") or np.inf
     # A long span keeps above its limit for about a fifteenth of its length.
@@ -79,8 +79,8 @@ def limits(model: Model, experience: Experience, freedom: int, settings: Setting
     fits &= bool((experience.parameters < parameters)[1:].all())
     reach, step = chance * spread, STEP_MARGIN
     if experience.samples:
-        # The first samples of a window show only a part of the usual operation.
-        unseen = max(settings.window / experience.samples, 1) ** (early * _UNSEEN / (1 + 2 * fits))
+        # The first samples of a stream show only a part of the usual operation.
+        unseen = max(settings.healthy_samples / experience.samples, 1) ** (live * _UNSEEN / (1 + 2 * fits))
         tails = (not fits) * _TAIL / lengths**0.25 * np.where(np.arange(directions) < faults, 1, 0.5)[:, None]
         growth = chance / usual * (1 + 1 / np.sqrt(values)) * (1 + tails)
         reach = unseen * np.maximum(reach, growth * scores * spread)

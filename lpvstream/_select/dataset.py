@@ -137,7 +137,7 @@ class Dataset:
         return bool(np.all(np.abs(scaling.centre[:n]) <= _NEAR_ORIGIN * scaling.scale[:n]))
 
     @property
-    def bears_shortcuts(self) -> bool:
+    def allows_shortcuts(self) -> bool:
         """Whether a search may save time by single precision, and by free runs on part of the samples.
 
         Both change its path. So not where the scheduling is learned or read from the outputs: such searches

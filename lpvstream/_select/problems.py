@@ -73,7 +73,13 @@ class Problems:
             slowest = max(slowest, _FORGETS_WITHIN * len(self.data.samples))
         samples = self.samples(delays, rests_at)
         return self.like(
-            Problem(samples, criterion, samples.weights, slowest, bears_rounding=self.data.bears_shortcuts)
+            Problem(
+                samples,
+                criterion,
+                samples.weights,
+                slowest,
+                allows_single_precision=self.data.allows_shortcuts,
+            )
         )
 
     def like(

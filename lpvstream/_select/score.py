@@ -108,9 +108,9 @@ def free_run_score(fit: Fit, options: Options) -> float:
     size = (
         price(fit.free_run if fit.problem.measured else fit, options) * _FREE_RUN_MEMORY / fit.problem.count
     )
-    # One time constant may be longer than the limit. More that crowd there only take up slow errors.
+    # A pair of time constants may be longer than the limit. More that crowd there only take up slow errors.
     crowd = np.count_nonzero(np.abs(fit.time_constants / SLOW - 1) < 0.05, axis=1).max()
-    risk = RISK * (fit.fragility + _doublings(fit) + max(crowd - 1, 0) / 2)
+    risk = RISK * (fit.fragility + _doublings(fit) + max(crowd - 2, 0))
     return _floored(held_out_loss(fit, _BLOCKS), fit) + size + risk + growth([fit], options)
 
 

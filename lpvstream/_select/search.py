@@ -251,7 +251,7 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     known = refine(start_on(replace(problem, slowest=None), predictor.system, predictor.structure), STEPS)
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
         known = min(known, refine(limited, STEPS), key=problems.score)
-    part = problems.on(MOST_CLIMBED) if problems.data.bears_shortcuts else problems
+    part = problems.on(MOST_CLIMBED) if problems.data.allows_shortcuts else problems
     systems = part.starts(order, samples.delays)
     starts = [start_on(part.like(problem), system, part.data.structure) for system in systems]
     if known.system.order == order:

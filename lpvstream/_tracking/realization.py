@@ -13,7 +13,7 @@ from lpvstream._model import Model
 from lpvstream._model.certificate import certified
 from lpvstream._options import Options
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.succession import Hints, Successor, next_model
+from lpvstream._select.next_model import Hints, Successor, next_model
 from lpvstream._subspace.design import Design
 from lpvstream._tracking import gate
 from lpvstream._tracking.change import Anchor

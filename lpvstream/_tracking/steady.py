@@ -23,7 +23,7 @@ from lpvstream._refine.recursive import Step, WindowSums
 from lpvstream._select import doubts, report, score
 from lpvstream._select.appraisal import Appraisal
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.succession import as_it_is, is_white
+from lpvstream._select.next_model import as_it_is, is_white
 
 _FEWEST = 100  # new samples, on which stability can be judged
 _CHANCE = 1e-3  # that an unchanged plant gives a larger step

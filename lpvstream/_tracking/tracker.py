@@ -9,16 +9,16 @@ from lpvstream._analysis.residuals import WHITE
 from lpvstream._model import Model
 from lpvstream._options import Options
 from lpvstream._select.diagnoses import failed_expressions
-from lpvstream._select.succession import is_white
+from lpvstream._select.next_model import is_white
 from lpvstream._signals import Signals
 from lpvstream._subspace.layouts import check_memory, fewest_samples, usual_layout
 from lpvstream._subspace.table import table_of
 from lpvstream._tracking import gate
-from lpvstream._tracking.census import census
 from lpvstream._tracking.change import Anchor
 from lpvstream._tracking.realization import Job, Memory, Outcome
 from lpvstream._tracking.states import Mark, SearchPlan, Standing
 from lpvstream._tracking.window import BLOCKS, Window
+from lpvstream._tracking.window_summary import window_summary
 
 _STATE_FORMAT = 2
 _REVIEW_SHARE = 0.5  # of the window; a steady plant, whose new samples are tested more strictly, gets twice
@@ -75,8 +75,8 @@ class Tracker:
         samples = self.window.freeze(self.window.preview()).samples
         return np.insert(samples.rows, samples.bounds[1:-1], np.nan, axis=0)
 
-    def census(self) -> dict[str, Any]:
-        return census(self.window.contents, self._signals)
+    def window_summary(self) -> dict[str, Any]:
+        return window_summary(self.window.contents, self._signals)
 
     def keep_newest(self, count: int) -> None:
         """Forget what came before an abrupt change of the plant, `count` samples ago."""

@@ -188,8 +188,9 @@ def _facts(snapshot: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Scheduling", f"{text} from {low:.4g} to {high:.4g}, in {', '.join(matrices) or 'no matrix'}"
     if "offsets" in structure:
         yield "Offsets", structure["offsets"]
-    if "frozen_stable" in quality:
-        yield "Frozen poles", "stable" if quality["frozen_stable"] else "unstable at some operating points"
+    if (radius := quality.get("frozen_radius")) is not None:
+        unsettled = "an integrator" if radius < 1 + 1e-9 else "unstable at some operating points"
+        yield "Frozen poles", "stable" if quality["frozen_stable"] else unsettled
     if "samples" in quality:
         yield "Samples", f"{quality['samples']:,}, of which {quality['held_out']:,} held out for these fits"
     if not quality.get("blind", True):

@@ -14,8 +14,8 @@ from lpvstream._core import Samples
 from lpvstream._options import Options
 from lpvstream._select import moves, search, seeds
 from lpvstream._select.dataset import Dataset
+from lpvstream._select.next_model import compare
 from lpvstream._select.problems import Problems
-from lpvstream._select.succession import compare
 from lpvstream._signals import Signals
 from lpvstream_services.simulated import known_plant, respond
 from support.plants import record

@@ -108,7 +108,7 @@ def test_memory_does_not_grow_and_inputs_are_not_aliased():
         feed(identifier, data)
         for part in data:
             part[:] = 7
-        identifier._tracker.census()  # so that every block has what it works out once
+        identifier._tracker.window_summary()  # so that every block has what it works out once
         sizes.append(len(pickle.dumps(identifier)))
     assert max(sizes[2:]) - min(sizes[2:]) < 200
     assert fit_on_fresh_data(identifier.realize()) > 99.3

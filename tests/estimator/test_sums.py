@@ -128,7 +128,7 @@ def test_rough_sums_have_the_errors_of_single_precision(seed, always_rough):
 def test_rough_sums_that_overflow_are_made_again_in_double_precision(always_rough):
     _, system, free, samples = drawn(1)
     problem, noise = (
-        Problem(samples, "prediction", samples.weights, bears_rounding=True),
+        Problem(samples, "prediction", samples.weights, allows_single_precision=True),
         1e-50 * np.eye(system.n_outputs),
     )
     run = problem.run(system, np.zeros((samples.n_segments, system.order)))

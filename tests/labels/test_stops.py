@@ -51,7 +51,7 @@ def test_no_realization_sees_the_stop_and_the_window_fills_again(kind, first, en
             rows_held = job.window.samples.rows
             assert job.refusal or not (spoiled[job.window.ticks] & ~stops_in(rows_held)).any()
         if first and first + 600 < start < end - 190:
-            assert tracker.census()["activity"] == "stopped"
+            assert tracker.window_summary()["activity"] == "stopped"
     assert tracker.size > (3999 if end < N else 3900)
     assert end == N or job.window.ticks[-1] == N - 1
 

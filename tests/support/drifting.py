@@ -65,11 +65,13 @@ def first_pole_moved(step):
     return edit
 
 
-def watch(model, rows, window=10_000, false_alarm_interval=1_000_000, healthy=None):
+def watch(model, rows, window=10_000, false_alarm_interval=1_000_000, healthy=None, live=False):
     """The reports after the first `healthy` rows, a window by default. A row's time is its number."""
     block, times = block_length(window), np.arange(len(rows), dtype=float)
     start, reports = window if healthy is None else healthy, []
-    monitor = Monitor(model, Settings(block, window, false_alarm_interval), rows[:start] if start else None)
+    monitor = Monitor(
+        model, Settings(block, window, false_alarm_interval), rows[:start] if start else None, live
+    )
     monitor.run_up(rows[max(start - 1_000, 0) : start])
     for end in range(start + block, len(rows) + 1, block):
         reports += monitor.add(times[end - block : end], rows[end - block : end])

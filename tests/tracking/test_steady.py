@@ -15,7 +15,7 @@ from lpvstream._core import Samples
 from lpvstream._options import Options
 from lpvstream._refine.recursive import WindowSums
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.succession import as_it_is
+from lpvstream._select.next_model import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, advance, realize
 from lpvstream_services.service import jobs

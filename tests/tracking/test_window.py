@@ -91,7 +91,7 @@ def test_every_region_of_the_scheduling_is_kept():
     p = np.linspace(1, 0, 30_000)
     tracker = tracker_of(np.c_[by_hand(rng, steps(rng, len(p))), p], (1, 1, 1))
     assert np.diff([0, *np.sort(p[held(tracker)]), 1]).max() < 0.25
-    region = tracker.census()["regions"]["p1"]
+    region = tracker.window_summary()["regions"]["p1"]
     assert (region["low"], region["high"]) == pytest.approx((0, 1), abs=0.15)
 
 
@@ -116,7 +116,7 @@ def test_large_moves_set_no_yardstick_for_good():
     rng = np.random.default_rng(6)
     u = steps(rng, 120_000) * np.where(np.arange(120_000) < 4000, 30, 1)
     tracker = tracker_of(by_hand(rng, u[:8000]))
-    assert tracker.census()["activity"] == "excited"
+    assert tracker.window_summary()["activity"] == "excited"
     tracker.update(by_hand(rng, u[8000:]))
     assert held(tracker)[0] == 120_000 - WINDOW
 
@@ -173,9 +173,9 @@ def test_the_census_counts_the_blocks_rows():
     rows[[1000, 3000]] = np.nan
     tracker = Tracker(Signals.numbered(1, 1, 2), Options(), 4096, 1.0)
     tracker.update(np.vstack([rows, rows[:2]]))
-    census = tracker.census()
-    assert (census["oldest"], census["newest"], census["stretches"]) == (4098, 0, 3)
-    assert census["inputs"]["u1"] == {"size": pytest.approx(3, rel=0.05), "share": 1}
-    varying, constant = census["regions"].values()
+    window_summary = tracker.window_summary()
+    assert (window_summary["oldest"], window_summary["newest"], window_summary["stretches"]) == (4098, 0, 3)
+    assert window_summary["inputs"]["u1"] == {"size": pytest.approx(3, rel=0.05), "share": 1}
+    varying, constant = window_summary["regions"].values()
     assert varying["shares"] == pytest.approx(np.diff(np.linspace(0, 1, 9) ** 0.5), abs=0.05)
     assert constant == {"low": 7, "high": 7, "shares": [1, 0, 0, 0, 0, 0, 0, 0]}

@@ -43,7 +43,7 @@ class Learner:
         self.progress = Progress()
         self._under_way: Moment | None = None
         self._tracker_state: dict[str, Any] | None = None
-        self._census: tuple[object, dict[str, Any]] = (None, {})
+        self._summary: tuple[object, dict[str, Any]] = (None, {})
 
     def add(self, piece: Piece) -> None:
         self.tracker.update(piece.rows, piece.running)
@@ -145,6 +145,6 @@ class Learner:
             self.progress.reason = None
 
     def _evidence(self) -> dict[str, Any]:
-        if self._census[0] is not (contents := self.tracker.window.contents):
-            self._census = contents, self.tracker.census()
-        return self._census[1]
+        if self._summary[0] is not (contents := self.tracker.window.contents):
+            self._summary = contents, self.tracker.window_summary()
+        return self._summary[1]

@@ -28,7 +28,7 @@ class Lookout:
         """rows: the model's window. run_up: the newest rows."""
         try:
             rows = RowLift(self._signals, model.signals).push(rows)
-            self._monitor = Monitor(model, settings, rows, early=len(rows) < settings.window)
+            self._monitor = Monitor(model, settings, rows, live=True)
         except DataError:  # too few samples so far
             return
         self._lift = RowLift(self._signals, model.signals)

@@ -76,7 +76,7 @@ class Supervisor:
     def start(self, model: Model, rows: np.ndarray, full: bool) -> list[Message]:
         """Freeze `model`, which was fitted to `rows`, as the reference."""
         try:
-            monitor = Monitor(model, self._settings, self._lift_to(model).push(rows), early=not full)
+            monitor = Monitor(model, self._settings, self._lift_to(model).push(rows), live=True)
         except DataError as error:
             self.notice = None if self._monitor else f"There is no drift reference yet: {error}"
             return []

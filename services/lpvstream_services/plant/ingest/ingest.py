@@ -12,9 +12,9 @@ from lpvstream_services.payloads.native import read_rows, read_together, timed_r
 from lpvstream_services.payloads.packed import PackedColumns
 from lpvstream_services.payloads.readings import find_readings
 from lpvstream_services.plant.ingest.aligner import Aligner
-from lpvstream_services.plant.ingest.lineup import Lineup
 from lpvstream_services.plant.ingest.migration import STATE_FORMAT, upgraded
 from lpvstream_services.plant.ingest.output import Aligned, Output
+from lpvstream_services.plant.ingest.reorder_buffer import ReorderBuffer
 from lpvstream_services.plant.ingest.routing import Router
 from lpvstream_services.plant.ingest.sequencer import Sequencer
 from lpvstream_services.plant.ingest.spec import IngestSpec
@@ -30,7 +30,7 @@ class Ingest:
         self._spec, self._channels, self._samples_topic = spec, spec.channels, samples_topic
         self._output = Output(len(spec.sources), spec.sample_time)
         self._sequencer = Sequencer(spec, self._output)
-        self._lineup = Lineup(spec.max_wait, self._sequencer)
+        self._lineup = ReorderBuffer(spec.max_wait, self._sequencer)
         self._stamper = Stamper(spec, self._output)
         self._limits = np.array([(source.low, source.high) for source in spec.sources]).T
         self._bounded = bool(np.isfinite(self._limits).any())

@@ -19,7 +19,7 @@ class Block(NamedTuple):
     start: float  # the earliest of its times
 
 
-class Lineup:
+class ReorderBuffer:
     """Holds rows that would leave a hole in `sequencer`, until it is filled or `max_wait` has passed."""
 
     def __init__(self, max_wait: float, sequencer: Sequencer) -> None:

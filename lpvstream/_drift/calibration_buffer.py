@@ -37,7 +37,7 @@ class Opening:
         return None
 
 
-class Lessons:
+class CalibrationBuffer:
     """The blocks that have passed the tests, up to a window of them."""
 
     def __init__(self, blocks_in_window: int) -> None:

@@ -12,7 +12,7 @@ from lpvstream._tracking.window import Contents
 _BINS = 8
 
 
-def census(contents: Contents, signals: Signals) -> dict[str, Any]:
+def window_summary(contents: Contents, signals: Signals) -> dict[str, Any]:
     """Ages are in samples before the end of the last full block."""
     blocks, taught = contents.held, [block for block in contents.held if block.teaches]
     report: dict[str, Any] = {"activity": contents.activity.value if contents.end else None}
