@@ -50,6 +50,7 @@ FAR_APART = 0.1
 """In V. A start that ends so far behind another is given up."""
 
 _BLOCKS = 8
+_COUNTED_OVER = 32  # samples
 _FREE_RUN_MEMORY = 4.0  # the held-out blocks charge for slow errors, and this only for chance
 _DIVERGES = 10.0  # in V
 
@@ -67,12 +68,31 @@ def is_admissible(fit: Fit, options: Options) -> bool:
     signals, structure = fit.problem.samples.signals, fit.structure
     if not fit.stable or options.order not in (None, fit.plant.order):
         return False
+    if structure.ramps and signals.outputs[0] not in (options.integrating or ()) and _is_counted(fit):
+        return False
     if not options.knows_paths:
         return True
     (output,) = signals.outputs
     return (bool(structure.ramps) or output not in (options.integrating or ())) and not wrong_signs(
         fit, options
     )
+
+
+def _is_counted(fit: Fit) -> bool:
+    """Whether the scheduling already integrates an input that the model does, as a state of charge does.
+
+    The two can then cancel in any amounts on one record, and will not on the next.
+    """
+    samples = fit.problem.samples
+    if not samples.signals.scheduling or len(samples) < 8 * _COUNTED_OVER:
+        return False
+    counts = np.column_stack([samples.p, samples.u[:, sorted(fit.structure.ramps)].cumsum(axis=0)])
+    rises = (counts[_COUNTED_OVER:] - counts[:-_COUNTED_OVER])[samples.age[_COUNTED_OVER:] >= _COUNTED_OVER]
+    with np.errstate(all="ignore"):
+        alike = (
+            np.abs(np.corrcoef(rises.T)[: samples.p.shape[1], samples.p.shape[1] :]) if len(rises) > 8 else 0
+        )
+    return bool(np.any(alike > 0.98))
 
 
 def wrong_signs(fit: Fit, options: Options) -> list[int]:

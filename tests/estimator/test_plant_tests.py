@@ -150,3 +150,16 @@ def test_the_paths_at_another_operating_point():
         low, gain, high = model.at([point]).paths()[0][0]["gain"]
         assert low < gain < high
         assert gain == pytest.approx(2 + point, abs=0.05)
+
+
+def test_a_state_of_charge_among_the_scheduling_gets_no_integrator_beside_it():
+    def discharge(seed):
+        current = 1 + 1.5 * steps(np.random.default_rng(seed), 2000, 25)
+        charge = 1 - 0.9 * np.cumsum(current) / current.sum()
+        return current, 3.3 + 0.4 * charge + 0.4 * charge**2 - lag(np.r_[0, current[1:]], 0.05, 20, 0), charge
+
+    current, voltage, charge = discharge(0)
+    model = lpvstream.identify(current, noisy(np.random.default_rng(0), voltage, 0.005), charge)
+    assert not model.quality["paths"][0][0]["integrating"]
+    current, voltage, charge = discharge(1)
+    assert np.std(model.simulate(current, charge, voltage, 200).ravel() - voltage) < 0.03
