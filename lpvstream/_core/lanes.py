@@ -199,6 +199,11 @@ def add_times(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
 
 
 @operation
+def divided(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, arguments: builder.fdiv(*arguments)
+
+
+@operation
 def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane: then if a > b else otherwise"""
 

@@ -195,7 +195,7 @@ class Diagnosis:
 
     def _prominence(self, sums: Sums) -> float:
         freedom = len(sums.gram) - 1 - self._faults
-        whole = freedom * (all_parameters(sums, self._faults) - 1) - _CHANCE * np.sqrt(2 * freedom)
+        whole = freedom * (all_parameters(sums.gram, self._faults) - 1) - _CHANCE * np.sqrt(2 * freedom)
         return float(max(whole, self._singles(sums)[0].max(), self._loudness(sums).max()))
 
     def _single(self, sums: Sums, needed: float) -> Change | None:

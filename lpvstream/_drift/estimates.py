@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel, variable
+from lpvstream._core.jit import kernel, short_loops, variable
+from lpvstream._core.lanes import add_times, divided, full, if_above, load, store
 from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.verdicts import Verdict
 
@@ -60,10 +61,12 @@ def update(
 
     reciprocals: of the limits, shaped as `extremes`. units, partial: as in Profile.
     """
+    short_loops()
     ny, faults, directions = series.shape[1], len(units), values.shape[1]
-    w, scores, strengths = np.empty(ny), np.empty(directions), np.ones(directions)
+    w, scores, strengths, tops = np.empty(ny), np.empty(directions), np.ones(directions), np.empty(SPANS)
+    every, gross = np.ones(SPANS), 1.0 * (np.arange(SPANS) < _GROSS_SPANS)
     for t in range(len(series)):
-        on_trial = verdicts[t] != Verdict.TESTED.value
+        row = variable(1) * (verdicts[t] != Verdict.TESTED.value)
         was_run = verdicts[t] <= Verdict.IDLE.value or verdicts[t] == Verdict.OUT_OF_RANGE.value
         if not was_run or 0 < streaks[t] <= LONGEST_SPIKE:
             continue
@@ -76,26 +79,30 @@ def update(
                 g = units[f] * series[t, i, f]
                 score, strength = score + g * w[i], strength + g * g
             scores[f], strengths[f] = score, strength
-        row = variable(1) * on_trial
-        ratio = _step(values, row, scores, strengths, lengths, reciprocals, variable(0), len(lengths))
+        ratio = _step(values, row, scores, strengths, lengths, reciprocals, variable(0), every, tops)
         loudest[row] = max(loudest[row], ratio)
-        if not on_trial:
-            ratios[t] = ratio
-            for d in range(directions):
-                for s in range(SPANS):
-                    extremes[0, d, s] = max(extremes[0, d, s], -values[0, d, s])
-                    extremes[1, d, s] = max(extremes[1, d, s], values[0, d, s])
+        if row == 0:
+            ratios[t], size = ratio, directions * SPANS
+            for at in range(0, size, SPANS):
+                up, high, low = (
+                    load(values, at, SPANS),
+                    load(extremes, size + at, SPANS),
+                    load(extremes, at, SPANS),
+                )
+                down = add_times(full(0.0, SPANS, values), -1.0, up)
+                store(extremes, size + at, if_above(up, high, up, high))
+                store(extremes, at, if_above(down, low, down, low))
         elif verdicts[t] <= Verdict.IDLE.value:
             for i in range(ny):
                 w[i] = excess[t, i]
             _noise_scores(w, partial, gate, scores, faults)
-            gross = min(len(lengths), _GROSS_SPANS)
-            ratios[t] = _step(values, row - 1, scores, strengths, lengths, reciprocals, faults, gross)
+            ratios[t] = _step(values, row - 1, scores, strengths, lengths, reciprocals, faults, gross, tops)
 
 
 @kernel
 def _noise_scores(w: np.ndarray, partial: np.ndarray, gate: float, scores: np.ndarray, first: int) -> None:
     """Also shortens an outlier `w` to the gate, in place."""
+    short_loops()
     ny, energy = len(w), 0.0
     for i in range(ny):
         energy += w[i] * w[i]
@@ -118,15 +125,26 @@ def _step(
     lengths: np.ndarray,
     reciprocals: np.ndarray,
     first: int,
-    count: int,
+    chosen: np.ndarray,
+    tops: np.ndarray,
 ) -> float:
-    """Of the directions from `first` on, over the `count` shortest spans. Returns their largest ratio."""
-    largest = 0.0
+    """Of the directions from `first` on, over the spans where `chosen` is 1. Returns their largest ratio."""
+    short_loops()
+    size, mask = len(scores) * SPANS, load(chosen, 0, SPANS)
+    zero = top = full(0.0, SPANS, values)
     for d in range(first, len(scores)):
-        score, strength = scores[d], strengths[d]
-        for s in range(count if strength > _FAINT else 0):
-            value = values[row, d, s] + (score - strength * values[row, d, s]) / (lengths[s] + strength)
-            values[row, d, s] = value
-            ratio = value * reciprocals[1, d, s] if value > 0 else -value * reciprocals[0, d, s]
-            largest = ratio if ratio > largest else largest
+        if strengths[d] > _FAINT:
+            at, old = d * SPANS, load(values, row * size + d * SPANS, SPANS)
+            error = add_times(full(scores[d], SPANS, values), -strengths[d], old)
+            share = divided(mask, add_times(load(lengths, 0, SPANS), strengths[d], mask))
+            value = add_times(old, share, error)
+            store(values, row * size + at, value)
+            up = add_times(zero, value, load(reciprocals, size + at, SPANS))
+            down = add_times(zero, add_times(zero, -1.0, value), load(reciprocals, at, SPANS))
+            ratio = if_above(up, down, up, down)
+            top = if_above(ratio, top, ratio, top)
+    store(tops, 0, if_above(mask, zero, top, zero))
+    largest = 0.0
+    for s in range(SPANS):
+        largest = max(largest, tops[s])
     return largest

@@ -56,7 +56,7 @@ class Condenser:
         """Every block must come through here. A loud one weighs less, lest noise be taken for dynamics."""
         profile, faults, n = self._profile, self._faults, self._profile.system.order
         ran = np.isfinite(scan.path[:, 0])
-        states, errors = (np.ascontiguousarray(part) for part in np.split(scan.path[ran], [n], axis=1))
+        states, errors = scan.path[:, :n][ran], scan.path[:, n:][ran]
         along = self._sensitivities.along(Trajectory(scan.rows[ran], states, errors, True), 0, len(states))
         # Outliers are spikes while they are few. Under a large fault, leaving them out would shrink it.
         outliers = (scan.streaks > 0) & (scan.streaks <= LONGEST_SPIKE)
@@ -64,21 +64,25 @@ class Condenser:
         if not np.abs(along[-1:]).sum() < 1e100:
             self._sensitivities.restart()
             usable[:] = False
-        series, (parameters, width), ny = scan.series[usable], profile.mixing.shape, len(profile.covariance)
-        mixed = along[usable[ran], :, :parameters].reshape(len(series) * ny, parameters) @ profile.mixing
-        X = profile.whitening @ mixed.reshape(len(series), ny, width)
+        # With the outputs along the first axis, each weighting is one product.
+        (parameters, width), ny, count = profile.mixing.shape, len(profile.covariance), int(usable.sum())
+        series, along = (
+            scan.series[usable].transpose(1, 0, 2),
+            along.transpose(1, 0, 2)[:, usable[ran], :parameters],
+        )
+        mixed = along.reshape(ny * count, parameters) @ profile.mixing
+        X = (profile.whitening @ mixed.reshape(ny, -1)).reshape(ny, count, width)
         X[:, :, :faults] += series[:, :, :faults]
         plain = np.concatenate([X[:, :, :faults], series[:, :, faults:]], axis=2).reshape(-1, faults + 1)
-        X[:, :, -1] += series[:, :, faults]
-        scatter = X[:, :, -1].T @ X[:, :, -1]
-        variances, axes = np.linalg.eigh(scatter / max(len(X), 1))
-        X = ((axes / np.sqrt(np.maximum(variances, 1))).T @ X).reshape(-1, width)
-        return Sums(X.T @ X, plain.T @ plain, scatter, len(series))
+        w = X[:, :, -1] = X[:, :, -1] + series[:, :, faults]
+        variances, axes, _ = lapack.dsyev((scatter := w @ w.T) / max(count, 1))
+        X = ((axes / np.sqrt(np.maximum(variances, 1))).T @ X.reshape(ny, -1)).reshape(-1, width)
+        return Sums(X.T @ X, plain.T @ plain, scatter, count)
 
 
-def all_parameters(sums: Sums, faults: int) -> float:
+def all_parameters(gram: np.ndarray, faults: int) -> float:
     """The statistic, per degree of freedom."""
-    information, score = sums.gram[faults:-1, faults:-1], sums.gram[faults:-1, -1]
+    information, score = gram[faults:-1, faults:-1], gram[faults:-1, -1]
     if not len(score):
         return 0.0
     covariance = information + information @ information
@@ -93,9 +97,12 @@ def on_runs(blocks: Sequence[Block], faults: int, own_share: float = 0.0) -> np.
     own_share: of the healthy record that one sample is, if these are of it. On a share s of that record a
     score has 1 - s times its variance, where new samples give 1 + s.
     """
-    statistics = np.zeros(len(RUNS))
+    statistics, taken = np.zeros(len(RUNS)), 0
+    gram, count = 0 * blocks[-1].sums.gram if blocks else np.empty(0), 0
     for i, length in enumerate(RUNS if blocks else ()):
-        sums = added(blocks[-length:])
-        if (share := own_share * sums.samples) <= 0.5:
-            statistics[i] = all_parameters(sums, faults) * (1 + share) / (1 - share)
+        for block in blocks[-length : len(blocks) - taken]:
+            gram += block.sums.gram
+            count, taken = count + block.sums.samples, taken + 1
+        if (share := own_share * count) <= 0.5:
+            statistics[i] = all_parameters(gram, faults) * (1 + share) / (1 - share)
     return statistics

@@ -6,7 +6,7 @@ import pytest
 from lpvstream._core import System
 from lpvstream._core.lanes import padded
 from lpvstream._drift.estimates import Estimates, spans, update
-from lpvstream._drift.evidence import Sums, all_parameters
+from lpvstream._drift.evidence import all_parameters
 from lpvstream._drift.innovations import InnovationState, innovate
 
 SIZES = [(1, 0, 1, 0), (2, 1, 1, 2), (3, 2, 2, 1), (4, 5, 4, 1)]  # order, inputs, outputs, scheduling
@@ -84,4 +84,4 @@ def test_the_statistic_of_all_parameters_is_the_quadratic_form():
     X = 0.1 * np.random.default_rng(0).normal(size=(50, 2 + 7 + 1))
     J, w = X[:, 2:-1], X[:, -1]
     expected = w @ J @ np.linalg.solve(J.T @ J + J.T @ J @ J.T @ J, J.T @ w) / 7
-    assert all_parameters(Sums(X.T @ X, np.eye(3), np.eye(1), 50), 2) == pytest.approx(expected, rel=1e-4)
+    assert all_parameters(X.T @ X, 2) == pytest.approx(expected, rel=1e-4)
