@@ -48,12 +48,10 @@ def fits(name, n, snr, seed):
     plant, rng = PLANTS[name], np.random.default_rng(seed)
     record, test = experiment(name, n, snr, rng), experiment(name, 2000, snr, rng)
     model, samples = lpvstream.identify(*record[:3]), Samples.from_rows(plant.signals, np.hstack(test[:3]))
-    runs = (
-        run(s, samples, None if name == "feedback" else 0)
-        for s in (model._system, informed_estimate(plant, record))
-    )
+    informed = run(informed_estimate(plant, record), samples, None if name == "feedback" else 0)
+    ours = model.predict(*test[:3]) if name == "feedback" else model.simulate(test.u, test.p)
     return *(
-        best_fit_rate(test.noise_free[SETTLING:], run[SETTLING:]) for run in runs
+        best_fit_rate(test.noise_free[SETTLING:], each[SETTLING:]) for each in (ours, informed)
     ), model.order == plant.order
 
 

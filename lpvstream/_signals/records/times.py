@@ -110,8 +110,8 @@ def _continued(steps: Clock, coarse: Clock) -> np.ndarray | None:
     paused = np.abs(rough - fine) > 2 * rough[rough > 0].min()
     seconds = np.full(len(known), np.nan)
     seconds[known] = total[0] + np.append(0, np.cumsum(np.where(paused, rough, fine)))
-    beyond_range = abs(seconds[known][-1] - total[-1]) > 0.1 * (total[-1] - total[0])
-    return None if paused.mean() > 0.1 or beyond_range else seconds
+    disagrees = abs(seconds[known][-1] - total[-1]) > 0.1 * (total[-1] - total[0])
+    return None if paused.mean() > 0.1 or disagrees else seconds
 
 
 def own_columns(columns: Sequence[Column], channels: Sequence[Column]) -> list[Column]:

@@ -30,7 +30,7 @@ class Ingest:
         self._spec, self._channels, self._samples_topic = spec, spec.channels, samples_topic
         self._output = Output(len(spec.sources), spec.sample_time)
         self._sequencer = Sequencer(spec, self._output)
-        self._lineup = ReorderBuffer(spec.max_wait, self._sequencer)
+        self._reorder_buffer = ReorderBuffer(spec.max_wait, self._sequencer)
         self._stamper = Stamper(spec, self._output)
         self._limits = np.array([(source.low, source.high) for source in spec.sources]).T
         self._bounded = bool(np.isfinite(self._limits).any())
@@ -89,14 +89,14 @@ class Ingest:
         if len(times) > 1 and times.item(0) > times.item(1) and (np.diff(times) < 0).all():
             times, table = times[::-1], table[::-1]  # historians list the newest first
         table = self._within_range(table)
-        if self._lineup.empty and (steady := self._sequencer.push_steady(times, table)):
+        if self._reorder_buffer.empty and (steady := self._sequencer.push_steady(times, table)):
             return steady
-        self._lineup.add(times, table, now)
+        self._reorder_buffer.add(times, table, now)
         return self.flush(now)
 
     def receive_together(self, payloads: list[bytes]) -> Aligned | None:
         """As `receive` for each, if all are whole rows that go on steadily. Or None, with no change."""
-        if self._aligner is not None or not (self._lineup.empty and self._sequencer.steady):
+        if self._aligner is not None or not (self._reorder_buffer.empty and self._sequencer.steady):
             return None
         unit = self._spec.sources[0].time_unit
         try:
@@ -153,7 +153,9 @@ class Ingest:
     def flush(self, now: float) -> Aligned:
         """The samples whose wait for late values has run out."""
         if self._aligner is None:
-            parts = [self._sequencer.push(block.times, block.table, now) for block in self._lineup.due(now)]
+            parts = [
+                self._sequencer.push(block.times, block.table, now) for block in self._reorder_buffer.due(now)
+            ]
             return _joined([*parts, self._sequencer.flush(now)])
         self._take_events(self._aligner, self._host.flush(now), now, retained=False)
         self._aligner.flush(now)
@@ -173,7 +175,7 @@ class Ingest:
             "last_arrival": self._stamper.last_arrival,
             "rows": self._sequencer.state(),
             "values": self._aligner and [self._places, self._aligner.state()],
-            "lineup": self._lineup.state(),
+            "lineup": self._reorder_buffer.state(),
             "sparkplug": self._host.state(),
         }
 
@@ -189,7 +191,7 @@ class Ingest:
         self._output.restore(state["output"])
         self._stamper.last_arrival = state["last_arrival"]
         self._sequencer.restore(state["rows"], history, same_layout)
-        self._lineup.restore(state["lineup"] if same_layout and self._aligner is None else [])
+        self._reorder_buffer.restore(state["lineup"] if same_layout and self._aligner is None else [])
         self._host.restore(state["sparkplug"])
         places, values = state["values"] or ([], {})
         if self._aligner is not None and same_layout and list(places) == self._places:
