@@ -78,7 +78,7 @@ class Alarm:
         accepted = is_fresh or name in (self.proposed, [old.cause, old.channel]) or not self.proposed
         # Samples date a change better than blocks do, and its first blocks are gone in time.
         is_dated = abs((old.onset or 0) - (new.onset or 0)) < near or changed > RUNS[-1] - RUNS[1]
-        if old.onset is not None and (is_dated or (self.proposed and not is_fresh)):
+        if is_dated or (self.proposed and not is_fresh) or (self.dated and not self.returned):
             new = replace(new, onset=old.onset)
         else:
             self.onset_end = blocks[-changed].end

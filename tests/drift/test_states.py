@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from lpvstream._drift import Monitor, Settings
 from lpvstream._errors import DataError
 from support.drifting import Run, entries, first_input_times, first_pole_moved, watch
 
@@ -177,3 +178,17 @@ def test_a_repair_ends_the_alarm_and_raises_no_other():
     assert len(entries(reports)) == 1
     assert {report["cause"] for report in reports if report["time"] > 11_000} == {"gain", None}
     assert states(reports, 15_800) == {"ok"}
+
+
+@pytest.mark.parametrize(("cause", "channel", "size"), [("gain", "u1", 0.3), ("dynamics", None, None)])
+def test_an_alarm_of_an_earlier_release_keeps_its_date(cause, channel, size):
+    run, times = Run("twin", 3_000, seed=14), np.arange(3_000.0)
+    rows = run.rows(first_input_times(1.3))
+    blocks = [(times[end - 100 : end], rows[end - 100 : end], end) for end in range(100, 3_001, 100)]
+    report = {"state": "alarm", "cause": cause, "channel": channel, "size": size, "onset": 150.0}
+    stored = {"monitor": {"format": 2, "status": {"changed_at": 200}}, "report": report}
+    monitor = Monitor.restore(run.truth, Settings(100, 4_000, 1_000_000), stored, blocks[:20], None)
+    for *block, end in blocks[20:]:
+        monitor.add(*block)
+        report = monitor.end_block(end)
+        assert (report["state"], report["onset"], monitor.changed_at) == ("alarm", 150, 200)
