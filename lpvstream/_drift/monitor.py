@@ -21,7 +21,7 @@ from lpvstream._drift.stored import unpack
 from lpvstream._drift.tally import Report, Tally, calibrating_report
 from lpvstream._drift.tests import Tests
 from lpvstream._drift.verdicts import REASONS, Verdict
-from lpvstream._drift.yardstick import Experience
+from lpvstream._drift.yardstick import Experience, has_white_residuals
 from lpvstream._errors import DataError, LpvstreamError
 from lpvstream._model import Model
 from lpvstream._signals.delays import DelayLine
@@ -54,7 +54,10 @@ class Monitor:
         live: whether the rows are only the first of the stream, which nobody chose as typical.
         """
         self._model, self._settings = model, settings
-        self._status, self._line = _Status(rows is None, live or rows is None), DelayLine(model._delays)
+        self._status, self._line = (
+            _Status(rows is None, live or (rows is None and not has_white_residuals(model))),
+            DelayLine(model._delays),
+        )
         self._tests: Tests | None = None
         self._alarm: Alarm | None = None
         self._pieces: list[Piece] = []  # of the present block

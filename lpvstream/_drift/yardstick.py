@@ -56,6 +56,10 @@ class Limits(NamedTuple):
     misfit: float  # by how much a block's chi-squares exceed chance on the healthy plant
 
 
+def has_white_residuals(model: Model) -> bool:
+    return all((p or 0) > _WHITE for p in model.quality.get("whiteness", ()))
+
+
 def limits(model: Model, experience: Experience, freedom: int, settings: Settings, live: bool) -> Limits:
     """freedom: of the test of all parameters. live: whether nobody chose the healthy samples as typical."""
     (_, directions, _), ny, lengths = experience.extremes.shape, len(model.outputs), spans(settings.block)
@@ -74,7 +78,7 @@ def limits(model: Model, experience: Experience, freedom: int, settings: Setting
     usual = np.sqrt(2 * np.log(2 + 4 * values))
     runs, freedom = np.array(RUNS) * settings.block, max(freedom, 1)
     parameters = chdtri(freedom, _CONFIRMED * runs / 8 / settings.false_alarm_interval) / freedom
-    is_white = all((p or 0) > _WHITE for p in model.quality.get("whiteness", ()))
+    is_white = has_white_residuals(model)
     fits = is_white and bool((scores < _BEYOND_CHANCE * usual)[:, values >= _ENOUGH].all())
     fits &= bool((experience.parameters < parameters)[1:].all())
     reach, step = chance * spread, STEP_MARGIN

@@ -31,7 +31,7 @@ def test_a_shorter_interval_sees_more_and_gives_no_more_false_alarms_than_it_say
     run = Run("flap", 60_000, seed=0)
     often, seldom = (watch(run.truth, run.rows(), false_alarm_interval=each) for each in (10_000, 10_000_000))
     assert (len(entries(often)) <= 5, entries(seldom)) == (True, [])
-    assert often[-1]["detectable"]["u1"] < seldom[-1]["detectable"]["u1"]
+    assert often[0]["detectable"]["u1"] < seldom[0]["detectable"]["u1"]
 
 
 def test_a_plant_outside_the_model_set_is_quiet_and_still_shows_a_fault():
