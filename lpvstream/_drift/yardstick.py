@@ -18,6 +18,7 @@ from lpvstream._model import Model
 
 _WHITE = 1e-3  # the least p-value of residuals that count as white
 _BEYOND_CHANCE = 1.45  # times the usual peak
+_RARE = 6e-7  # per sample, for the test of all parameters: a healthy record that goes further is misfit
 _TAIL = 0.65  # a misfit has heavier tails than noise, and the more so the shorter the span
 _UNSEEN = 0.4  # the power of the share of the healthy samples seen so far, by which limits shrink
 _ENOUGH = 8  # independent values. A span with fewer is pinned by the fit, and learns from the one before
@@ -80,7 +81,7 @@ def limits(model: Model, experience: Experience, freedom: int, settings: Setting
     parameters = chdtri(freedom, _CONFIRMED * runs / 8 / settings.false_alarm_interval) / freedom
     is_white = has_white_residuals(model)
     fits = is_white and bool((scores < _BEYOND_CHANCE * usual)[:, values >= _ENOUGH].all())
-    fits &= bool((experience.parameters < parameters)[1:].all())
+    fits &= bool((experience.parameters * freedom < chdtri(freedom, _RARE * runs))[1:].all())
     reach, step = chance * spread, STEP_MARGIN
     if experience.samples:
         # The first samples of a stream show only a part of the usual operation.

@@ -174,7 +174,8 @@ def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
         best = min(ends, key=problems.score, default=None)
         # A model that leaves only noise can be beaten only by one that leaves no more.
         reach = score.FAR_APART * (0.1 if best and best.white else 1)
-        if best is None or fit.cost < best.cost + reach:
+        is_oversized = best and problems.score(fit) > problems.score(best) + 5 * score.FAR_APART
+        if best is None or (fit.cost < best.cost + reach and not is_oversized):
             ends.append(climb(problems, fit, progress))
     return min(ends, key=problems.score)
 
