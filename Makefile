@@ -10,9 +10,8 @@ LOWEST_TESTS := tests/test_docs.py tests/files/test_text_files.py tests/files/te
 demo: .venv/.run
 	$(BIN)/lpvstream demo $(ARGS)
 
-# Also on two cores, since many tests wait for a service.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # A quick part of the tests, with each dependency at the lowest version that pyproject.toml allows.
 test-lowest: .venv-lowest/.dev
