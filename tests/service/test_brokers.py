@@ -194,6 +194,7 @@ async def test_a_queue_that_overflowed_while_the_service_was_away_is_named(tmp_p
             for _ in range(sent):
                 await source.publish("lpvstream/p0/samples", b"queued", qos=1)
         async with linked(tmp_path, broker.url) as (link, stored):
+            await until(lambda: link.notice("") if dropped else stored().count(b"queued") == sent)
             await until(lambda: link.client and not link._probe._awaited)
             assert (stored().count(b"queued") < sent) == dropped
             assert all(
