@@ -40,7 +40,7 @@ def test_neither_units_nor_the_state_basis_matter():
     for a, b in zip(first, second, strict=True):
         assert (a["state"], a["cause"], a["channel"]) == (b["state"], b["cause"], b["channel"])
         for key in ("statistic", "size", "onset"):
-            assert (a[key] or 0) == pytest.approx(b[key] or 0, rel=0.1)
+            assert (a[key] or 0) == pytest.approx(b[key] or 0, rel=0.01)
 
 
 def test_no_output_shows_the_silent_directions():

@@ -46,7 +46,7 @@ def walk(driver, rows, start, stop):
 def test_a_usable_model_is_right_and_a_right_one_is_soon_usable(rows, healthy):
     steps = list(walk(healthy.restarted(**SETTINGS), rows, 4_000, 10_000))
     assert [end for end, usable, share in steps if usable and abs(share - 1) > 0.1] == []
-    assert all(usable for end, usable, _ in steps if end % 2_000 >= 1_000 or end % 2_000 == 0)
+    assert all(usable for end, usable, _ in steps if end % 2_000 >= 500 or end % 2_000 == 0)
 
 
 def test_a_pinned_model_stays_and_is_usable_only_while_the_plant_is_as_it_was(rows, healthy):
