@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lpvstream._internal.records import on_grid
 from lpvstream_services.files.record import read_record
-from lpvstream_services.files.sampling import on_grid
 from lpvstream_services.simulated import experiment
 
 PROGRAM = Path(sys.executable).with_name("lpvstream")

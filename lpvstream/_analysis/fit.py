@@ -9,7 +9,7 @@ from lpvstream._analysis.stress import failed_runs
 from lpvstream._core import Structure, System
 from lpvstream._core.lazy import cached_property
 from lpvstream._core.poles import frozen_radii, frozen_radius, slowness
-from lpvstream._core.problem import MANY_PARAMETERS, Normal, Problem, Run, cost_of
+from lpvstream._core.problem import Normal, Problem, Run, cost_of
 
 _DIVERGED = 2.0  # times the variance of an output
 _CLEARLY_UNSTABLE = 1.005  # growth per sample
@@ -215,11 +215,6 @@ class Fit:
     @property
     def n_parameters(self) -> int:
         return self.structure.size(self.system)
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether refining it is mostly work for kernels and BLAS, so that threads pay."""
-        return self.problem.is_long or self.n_parameters > MANY_PARAMETERS
 
     def linearise(self, free: np.ndarray, rough: bool = False) -> Normal | None:
         if self.cost == np.inf:

@@ -144,7 +144,7 @@ class Monitor:
             self._alarm = Alarm(change.finding, change, end, tests.blocks[-changed].end, confirmed=False)
 
         tested = tally.counts[Verdict.TESTED]
-        seen = Experience(tested, estimates.extremes.copy(), parameters, float(scan.steps.max()))
+        seen = Experience(tested, estimates.extremes, parameters, float(scan.steps.max()))
         tests.learn(seen, self._alarm)
         if tally.unfamiliar and not self._alarm:
             tests.try_out(scan, tally.misfit)
@@ -184,14 +184,14 @@ class Monitor:
             alarm.refute(doubted[0].end)
         elif max(quick, thorough) >= 1 or is_stuck:
             alarm.calm = 0
-            finding, was_confirmed = alarm.finding, alarm.confirmed
+            finding = alarm.finding
             if not (alarm.doubt and alarm.proposed) and age > length * alarm.confirmed and not is_stuck:
                 finding = alarm.look_again(
                     tests.diagnosis, tests.blocks, 2 * length * self._model.sample_time
                 )
             if not is_stuck:
                 alarm.publish(tests.diagnosis.with_stuck(finding, repeats, age + length // 2, length))
-            alarm.confirmed = was_confirmed or not alarm.doubt
+            alarm.confirmed |= not alarm.doubt
         elif max(quick, thorough) < RELEASE and alarm.could_show(block.sums):
             alarm.calm += 1
         if alarm.has_lasted(block.end, length):

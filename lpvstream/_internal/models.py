@@ -5,6 +5,7 @@ from lpvstream._labels import true_table
 from lpvstream._model.certificate import certified
 from lpvstream._model.data import same_matrices
 from lpvstream._model.frozen import FrozenModel
+from lpvstream._model.parts import longest_dead_time
 from lpvstream._model.paths import poorly_known
 from lpvstream._model.runs import warmed_predictions
 from lpvstream._model.scheduling import point_warnings, record_warnings
@@ -21,6 +22,7 @@ __all__ = [
     "System",
     "Tuning",
     "certified",
+    "longest_dead_time",
     "point_warnings",
     "poorly_known",
     "record_warnings",

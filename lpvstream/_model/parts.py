@@ -171,3 +171,8 @@ def _quality(parts: Sequence[ModelData], layout: _Layout) -> dict[str, Any]:
         "state_covariance": covariance,
         "warnings": list(dict.fromkeys(of_all("warnings"))),
     }
+
+
+def longest_dead_time(structure: Mapping[str, Any]) -> int:
+    """Of any path, in samples."""
+    return int(max(max(part.get("delays") or [0]) for part in structure.get("parts") or [structure]))

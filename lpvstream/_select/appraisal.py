@@ -11,7 +11,6 @@ from lpvstream._errors import DataError
 from lpvstream._select import doubts
 from lpvstream._select.candidate import Candidate
 from lpvstream._select.dataset import Dataset
-from lpvstream._signals import Signals
 
 _OPEN_GAIN = 0.25  # a gain whose band reaches further than this share of it is left open
 _SAME_OPERATION = 0.1  # of each signal's spread, for its mean and for the spread itself
@@ -54,7 +53,7 @@ class Appraisal:
         scaling, (nu, ny, n_p) = samples.scaling, samples.signals.sizes
         comparison = Comparison.of(data, candidate, earlier.lti if earlier else None)
         mean, unsure = np.append(1.0, np.zeros(n_p)), np.zeros((ny, nu), bool)
-        if reads_own_channels(samples.signals) or not nu:
+        if samples.signals.reads_own_channels or not nu:
             return cls(comparison, unsure, None, np.empty(0))
         try:
             bands = Bands(fit, data.structure, doubts.LEVEL)
@@ -71,12 +70,6 @@ class Appraisal:
             scaling.scale[nu : nu + ny, None, None, None] / scaling.scale[:nu, None, None]
         ) ** 2
         return cls(comparison, unsure, spread * per_unit * per_unit[:, None], radii)
-
-
-def reads_own_channels(signals: Signals) -> bool:
-    """Then an input also acts through the scheduling, and a frozen gain is not the plant's."""
-    own = {*signals.inputs, *signals.outputs}
-    return any(reference.channel in own for e in signals.expressions for reference in e.references)
 
 
 def scores(errors: np.ndarray, samples: Samples) -> tuple[list[float | None], np.ndarray]:

@@ -13,7 +13,7 @@ from lpvstream._core.poles import frozen_radius
 from lpvstream._errors import DataError
 from lpvstream._model import Model, paths
 from lpvstream._select import doubts
-from lpvstream._select.appraisal import Appraisal, reads_own_channels, scores
+from lpvstream._select.appraisal import Appraisal, scores
 from lpvstream._select.candidate import Candidate, Origin
 from lpvstream._subspace.layouts import method_of
 
@@ -104,7 +104,7 @@ def figures(fit: Fit, appraisal: Appraisal, delay_bands: Any, sample_time: float
     """The paths and the time constants at the mean scheduling, each between the ends of its band."""
     samples, scaling = fit.problem.samples, fit.problem.samples.scaling
     signals, (nu, ny, _) = samples.signals, samples.signals.sizes
-    if not nu or reads_own_channels(signals):
+    if not nu or signals.reads_own_channels:
         return {"paths": [[_NO_FIGURES] * nu] * ny}
     point, delays, units = (
         scaling.centre[nu + ny :],

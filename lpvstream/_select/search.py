@@ -65,9 +65,9 @@ def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit]
         alone = [Problems(data.of_output(j), problems.most_samples) for j in range(ny)]
     lags = on_all_cores(lambda each: seeds.small_models(each.data), alone)
 
-    def each_alone() -> list[Part]:
+    def each_alone(small: Sequence[Fit] = ()) -> list[Part]:
         own = [[fit] for fit in known] if len(known) == ny else [[]] * ny
-        return on_all_cores(lambda j: _best(alone[j], lags[j], progress, own[j]), range(ny))
+        return on_all_cores(lambda j: _best(alone[j], lags[j], progress, own[j], small[j : j + 1]), range(ny))
 
     if data.options.knows_paths:
         return each_alone()
@@ -75,7 +75,7 @@ def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit]
     small = [seeds.from_lags(each, found[0]) for each, found in zip(alone, lags, strict=True) if found]
     choices, shared = [], [_resumed(problems, fit) for fit in known if len(known) == 1]
     if len(small) == ny and all(fit.white for fit in small):
-        choices.append(each_alone())
+        choices.append(each_alone(small))
     shared += _shared_seeds(
         problems, [found[0] for found in lags if found], progress, choices[0] if choices else []
     )
@@ -83,7 +83,7 @@ def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit]
     # Small models that are far behind on every output say that the outputs have much in common.
     together = np.log(first.covariance.diagonal()) if first else np.full(ny, np.inf)
     if len(small) == ny and not choices and any([fit.cost for fit in small] < together + score.FAR_APART / 2):
-        choices.append(each_alone())
+        choices.append(each_alone(small))
     if (
         first and problems.score(first) < min(map(joined_score, choices), default=np.inf) + score.FAR_APART
     ) or (first and not choices):
@@ -111,11 +111,17 @@ def joined_score(parts: Sequence[Part]) -> float:
     return total + float(np.linalg.slogdet(errors.T @ errors + 1e-10 * np.eye(len(parts)))[1])
 
 
-def _best(problems: Problems, lags: Sequence[Lags], progress: Progress, known: Sequence[Fit]) -> Part:
-    """For one output."""
+def _best(
+    problems: Problems,
+    lags: Sequence[Lags],
+    progress: Progress,
+    known: Sequence[Fit],
+    refined: Sequence[Fit] = (),
+) -> Part:
+    """For one output. refined: the fits from the first of `lags`, where they have been made already."""
     progress("Estimating the predictor")
     options, (output,) = problems.data.options, problems.data.samples.signals.outputs
-    small = [seeds.from_lags(problems, each) for each in lags]
+    small = [*refined, *(seeds.from_lags(problems, each) for each in lags[len(refined) :])]
     small = [climb(problems, fit, progress, [moves.other_delays]) for fit in small]
     firsts = sorted(small, key=problems.score)[:1] + [_resumed(problems, fit) for fit in known]
     if output not in (options.integrating or ()):

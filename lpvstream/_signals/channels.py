@@ -74,6 +74,12 @@ class Signals:
             if any(reference.channel in self.outputs for reference in expression.references)
         )
 
+    @property
+    def reads_own_channels(self) -> bool:
+        """Then an input also acts through the scheduling, and a frozen gain is not the plant's."""
+        own = {*self.inputs, *self.outputs}
+        return any(reference.channel in own for e in self.expressions for reference in e.references)
+
     @cached_property
     def leaves(self) -> tuple[Reference, ...]:
         return tuple(dict.fromkeys(r for i in self.self_scheduled for r in self.expressions[i].references))

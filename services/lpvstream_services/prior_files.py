@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from lpvstream import LpvstreamError, Model
+from lpvstream._internal.records import differ, on_grid
 from lpvstream_services.files.record import read_record
-from lpvstream_services.files.sampling import differ, on_grid
 from lpvstream_services.plant.prior import Prior
 from lpvstream_services.plant.spec import PlantSpec
 

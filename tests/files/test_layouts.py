@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from lpvstream import LpvstreamError
+from lpvstream._internal.records import on_grid
 from lpvstream_services.files import limits
-from lpvstream_services.files.sampling import on_grid
 
 N, STEP = 600, 20
 _rng = np.random.default_rng(3)

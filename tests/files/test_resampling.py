@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from lpvstream_services.files.sampling import on_grid
+from lpvstream._internal.records import on_grid
 
 TAU, GAIN = 40.0, 3.0
 

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lpvstream import LpvstreamError
-from lpvstream_services.files.sampling import on_grid
+from lpvstream._internal.records import on_grid
 
 HEADER = "time,u,y\n"
 BODY = "0,1.5,-1234.25\n1,2.5,0.125\n2,-3.5,7\n"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lpvstream import LpvstreamError
-from lpvstream_services.files.sampling import on_grid
+from lpvstream._internal.records import on_grid
 
 # Across midnight, on a date that is valid with day and month swapped.
 MOMENTS = [datetime(2024, 3, 4, 23, 59, 50, tzinfo=UTC) + timedelta(seconds=i) for i in range(20)]

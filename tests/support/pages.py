@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from lpvstream import Model
+from lpvstream._internal.records import Sampled
 from lpvstream_services.commands.fit import _write_report
-from lpvstream_services.files.sampling import Sampled
 
 LONG = "Site_North.Area12.Boiler_House.TIC1042.ProcessValue.Filtered"
 

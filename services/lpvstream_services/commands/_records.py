@@ -123,8 +123,8 @@ def chosen_plant(loaded: "Config", arguments: argparse.Namespace) -> "PlantSpec"
 
 def read_for_plant(arguments: argparse.Namespace) -> tuple["Config", "PlantSpec", "Record"]:
     """Evenly spaced rows keep their timestamps, since the pipeline aligns them. Others are resampled."""
+    from lpvstream._internal.records import on_grid
     from lpvstream_services import config
-    from lpvstream_services.files.sampling import on_grid
 
     loaded = config.load(arguments.config)
     spec = chosen_plant(loaded, arguments)
@@ -155,8 +155,8 @@ def _as_rows(record: "Record", sampled: "Sampled") -> "Record":
 def compare_sample_time(
     path: Path, found: float | None, expected: float, whose: str, advice: str = ""
 ) -> None:
+    from lpvstream._internal.records import differ
     from lpvstream_services import console
-    from lpvstream_services.files.sampling import differ
 
     if found is not None and differ(found, expected):
         console.warn(
@@ -166,8 +166,9 @@ def compare_sample_time(
 
 def usual_warmup(model: "Model") -> int:
     """An input acts only after its dead time, so the state can be found no sooner."""
-    parts = model.structure.get("parts") or [model.structure]
-    return WARMUP + max(max(part.get("delays") or [0]) for part in parts)
+    from lpvstream._internal.models import longest_dead_time
+
+    return WARMUP + longest_dead_time(model.structure)
 
 
 def run_model(

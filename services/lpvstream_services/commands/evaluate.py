@@ -41,9 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
     from lpvstream import Model
     from lpvstream._internal.models import record_warnings, true_table
-    from lpvstream._internal.records import past_warmup
+    from lpvstream._internal.records import on_grid, past_warmup
     from lpvstream_services import console
-    from lpvstream_services.files.sampling import on_grid
 
     _records.prepare_numerics()
     model = Model.load(arguments.model)

@@ -20,7 +20,7 @@ from lpvstream_services.commands import _records
 if TYPE_CHECKING:
     from lpvstream import Model
     from lpvstream._internal import Signals
-    from lpvstream_services.files.sampling import Sampled
+    from lpvstream._internal.records import Sampled
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -238,8 +238,8 @@ def _check_destinations(destinations: list[Path], sources: list[Path]) -> None:
 
 def _read_samples(arguments: argparse.Namespace, signals: "Signals") -> tuple[list["Sampled"], float]:
     """The files at one sample time: the given one, or else the longest of their own."""
+    from lpvstream._internal.records import differ, on_grid
     from lpvstream_services import console
-    from lpvstream_services.files.sampling import differ, on_grid
 
     paths, given = arguments.files, arguments.sample_time
     sample = functools.partial(

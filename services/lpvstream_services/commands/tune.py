@@ -87,17 +87,13 @@ def _read_channels(model: "Model") -> list[str]:
     return list(dict.fromkeys(r.channel for e in model.signals.expressions for r in e.references))
 
 
-def _schedules_itself(model: "Model") -> bool:
-    return not {*model.inputs, *model.outputs}.isdisjoint(_read_channels(model))
-
-
 def _points(model: "Model", source: str, count: int, held: list[str]) -> list[Point]:
     """A grid over the signals that set the operating point. Inputs that move no expression stay mid-range."""
     import numpy as np
 
     known, read = model.quality.get("signal_ranges", {}), _read_channels(model)
     swept = [name for name in read if name not in model.outputs]
-    steady = list(model.inputs) if _schedules_itself(model) else []
+    steady = list(model.inputs) if model.signals.reads_own_channels else []
     swept += [source] if model.signals.self_scheduled else []
     ranges = {name: known.get(name) for name in (*swept, *steady)}
     values = dict(map(_setting, held))
@@ -134,7 +130,7 @@ def _setting(text: str) -> tuple[str, float]:
 
 
 def _linear_at(model: "Model", point: Point) -> "FrozenModel":
-    if _schedules_itself(model):
+    if model.signals.reads_own_channels:
         others = {name: value for name, value in point.items() if name not in model.inputs}
         return model.linearize({name: point[name] for name in model.inputs}, others)
     return model.at(point if point.keys() == {*_read_channels(model)} else list(point.values()))

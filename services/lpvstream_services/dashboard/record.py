@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lpvstream._internal.models import longest_dead_time
+from lpvstream._internal.records import Sampled, differ
 from lpvstream_services.dashboard.figures import plain
 from lpvstream_services.dashboard.messages import Json
-from lpvstream_services.files.sampling import Sampled, differ
 
 if TYPE_CHECKING:
     from lpvstream import Model
@@ -62,8 +63,7 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
     for a, b in ran.reshape(-1, 2):  # while the state is still being found, the errors are large and alike
         errors[a : min(a + warmup, (a + b) // 2)] = np.nan
     inputs = np.where(used[:, None], table[:, :nu], np.nan)
-    parts = model.structure.get("parts") or [model.structure]
-    lags = min(_LAGS + max(max(part.get("delays") or [0]) for part in parts), int(used.sum()) // 4)
+    lags = min(_LAGS + longest_dead_time(model.structure), int(used.sum()) // 4)
     return {
         "clock": "own" if own_times is not None else "elapsed" if timed else "assumed",
         "stride": step,
