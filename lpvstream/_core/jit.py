@@ -8,7 +8,6 @@ import numba
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {
-    "cache": True,
     "nogil": True,
     "fastmath": {"reassoc", "contract"},  # sums may be reordered, and NaN and infinity keep their meaning
     "error_model": "numpy",
@@ -18,7 +17,10 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk, and release the GIL while running."""
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder can be written, as in a read-only container
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
 def operation(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """The `lpvstream` command: finds the subcommands and turns users' mistakes into one line."""
 
 import argparse
+import ast
 import importlib
 import io
 import logging
@@ -9,6 +10,7 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 from importlib import metadata
+from pathlib import Path
 
 from lpvstream import LpvstreamError
 from lpvstream._internal import suggestion
@@ -40,11 +42,9 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     names = [found.name for found in pkgutil.iter_modules(commands.__path__) if found.name[0] != "_"]
-    if words and not words[0].startswith("-"):
-        if words[0] not in names:
-            raise LpvstreamError(f"There is no command {words[0]!r}. {suggestion(words[0], names)}")
-        names = words[:1]  # the other commands' imports would only slow this one down
-    parser = _parser(names)
+    if words and not words[0].startswith("-") and words[0] not in names:
+        raise LpvstreamError(f"There is no command {words[0]!r}. {suggestion(words[0], names)}")
+    parser = _parser(names, words[:1])
     if not words:
         parser.print_help(sys.stderr)
         return _MISTAKE
@@ -53,7 +53,8 @@ def _run(words: list[str]) -> int:
     return arguments.run(arguments) or 0
 
 
-def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
+def _parser(names: Sequence[str], called: Sequence[str]) -> argparse.ArgumentParser:
+    """Only the command that is called is imported, since the others would slow it down."""
     parser = argparse.ArgumentParser(
         prog="lpvstream",
         description="Identify linear parameter-varying state-space models from files or from MQTT.",
@@ -62,8 +63,8 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lpvstream {metadata.version('lpvstream')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in names:
-        module = importlib.import_module(f"{commands.__name__}.{name}")
-        description = module.__doc__ or ""
+        source = Path(commands.__path__[0], f"{name}.py").read_text("utf-8")
+        description = ast.get_docstring(ast.parse(source)) or ""
         subparser = subparsers.add_parser(
             name,
             help=description.partition("\n")[0].replace("%", "%%"),
@@ -71,8 +72,10 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # an abbreviation that works today would have to work for ever
         )
-        module.configure(subparser)
-        subparser.set_defaults(run=module.run)
+        if name in called:
+            module = importlib.import_module(f"{commands.__name__}.{name}")
+            module.configure(subparser)
+            subparser.set_defaults(run=module.run)
     return parser
 
 

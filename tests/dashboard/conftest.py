@@ -2,6 +2,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support.broker import mosquitto, require_program  # noqa: F401
+from support.commands import lpvstream  # noqa: F401
 from support.published import Site
 
 _OFF_THE_NETWORK = [

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lpvstream_services.cli import main
 from lpvstream_services.demo import plants
 from support.broker import wait_until
 from support.published import fetch
@@ -78,9 +77,10 @@ def test_it_moves_off_a_taken_port_and_stops_by_itself(tmp_path):
 
 
 @pytest.mark.parametrize("duration", ["0", "-1", "nan"])
-def test_a_senseless_duration_is_refused(duration, capsys):
-    assert main(["demo", "--duration", duration]) == 2
-    assert "--duration must be a positive number" in capsys.readouterr().err
+def test_a_senseless_duration_is_refused(duration, lpvstream):
+    result = lpvstream("demo", "--duration", duration)
+    assert result.status == 2
+    assert "--duration: expected a positive number" in result.err
 
 
 @pytest.mark.parametrize("build", [plants.compressor, plants.pump, plants.spindle])

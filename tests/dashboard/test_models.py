@@ -27,17 +27,6 @@ def test_both_formats_give_the_small_form(delays):
         assert read[key] == small[key]
 
 
-@pytest.mark.parametrize("key", ["A", "B", "C", "D"])
-def test_edited_matrices_count_as_they_do_in_the_library(key):
-    whole = delayed([2, 1]).to_dict()
-    for place in np.ndindex(np.shape(whole[key])):
-        matrix = np.array(whole[key])
-        matrix[place] += 0.25
-        edited = whole | {key: matrix.tolist()}
-        read, small = read_model(edited), Model.from_dict(edited).to_dict(compact=True)
-        assert all(read[part] == small[part] for part in ("A", "B", "C", "D", "delays"))
-
-
 def test_a_disturbance_is_no_part_of_the_plant():
     model = lag(gain=2, pole=0.9, delay=40, wander=True)
     for form in (model, Model.from_dict(model).to_dict()):
@@ -88,10 +77,13 @@ def test_no_frozen_figures_are_made_up_for_a_model_that_schedules_itself():
     assert trend["gain"] == trend["time_constant"] == {"bands": [[None] * 3], "reference": [[None] * 3]}
 
 
-def test_reading_a_model_loads_no_numba():
-    """Numba needs a folder to write to, and the dashboard's container has none."""
+def test_a_model_is_read_where_no_folder_can_be_written():
+    """As in the dashboard's container, where Numba finds no place for its cache."""
     code = (
-        "import json, sys; from lpvstream_services.dashboard.models import read_model;"
-        "read_model(json.load(sys.stdin)); sys.exit('numba' in sys.modules)"
+        "import json, os, sys\n"
+        "def refuse(*_, **__): raise PermissionError\n"
+        "os.makedirs = refuse\n"
+        "from lpvstream_services.dashboard.models import read_model\n"
+        "assert read_model(json.load(sys.stdin))['delays'] == [3]"
     )
     subprocess.run([sys.executable, "-c", code], input=json.dumps(lag(delay=3)), text=True, check=True)

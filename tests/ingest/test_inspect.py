@@ -11,7 +11,7 @@ import pytest
 
 from lpvstream_services import config
 from lpvstream_services.cli import main
-from lpvstream_services.commands._starter import starting_configuration
+from lpvstream_services.commands._starting_config import starting_configuration
 from lpvstream_services.mqtt import BrokerSettings
 from lpvstream_services.payloads.survey import Survey
 from lpvstream_services.plant.ingest import Ingest

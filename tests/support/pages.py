@@ -1,6 +1,5 @@
 """Reading the dashboard's pages in a browser."""
 
-from argparse import Namespace
 from urllib.parse import urlencode
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from lpvstream import Model
 from lpvstream._internal.records import Sampled
-from lpvstream_services.commands.fit import _write_report
+from lpvstream_services.dashboard.report import write_report
 
 LONG = "Site_North.Area12.Boiler_House.TIC1042.ProcessValue.Filtered"
 
@@ -56,7 +55,7 @@ def open_report(page, folder, snapshot, *records):
         Sampled(*record, model.sample_time) if isinstance(record, tuple) else Sampled(record, None, None)
         for record in records or [np.random.default_rng(0).uniform(-1, 1, (80, len(model.signals.channels)))]
     ]
-    _write_report(path, model, sampled, Namespace(sample_time=None))
+    write_report(path, model, sampled, timed=sampled[0].times is not None)
     page.goto(path.as_uri())
     return path.as_uri()
 

@@ -25,7 +25,7 @@ _PACED_INTERVAL = 0.1  # seconds of a paced replay in one message
 _COUNTS = ("accepted", "duplicates", "rejected")
 
 
-class _Follower:
+class _StatusCounts:
     """By how much the counts in the plant's status have risen since the replay began."""
 
     def __init__(self) -> None:
@@ -51,9 +51,9 @@ class _Follower:
             except TimeoutError:
                 self._silent = True
 
-    def _update(self, counts: dict[str, int]) -> None:
-        self._before = self._before or counts
-        gained = {key: counts[key] - self._before[key] for key in _COUNTS}
+    def _update(self, totals: dict[str, int]) -> None:
+        self._before = self._before or totals
+        gained = {key: totals[key] - self._before[key] for key in _COUNTS}
         if gained != self.gained:
             self.gained, self._silent = gained, False
             self._news.set()
@@ -78,22 +78,22 @@ async def publish_record(
     stamps = times * TICKS_PER_SECOND[unit or "s"]  # in the unit that the plant is configured to send
     columns = {"time": stamps, **dict(zip(spec.channels, table.T, strict=True))}
     complete = np.cumsum(np.isfinite(table).all(axis=1))
-    follower, clock = _Follower(), asyncio.get_running_loop().time
+    counts, clock = _StatusCounts(), asyncio.get_running_loop().time
     async with mqtt.connect(broker) as client:
-        following = asyncio.create_task(follower.follow(client))
+        following = asyncio.create_task(counts.follow(client))
         try:
             await client.subscribe(spec.topic("status"))
             started = clock()
             for start in range(0, len(times), block):
                 stop = min(start + block, len(times))
                 await asyncio.sleep(started + (stop - 1) * row_seconds - clock())
-                await follower.wait_for(complete[start] - _MOST_AHEAD * most_rows // _BLOCK_ROWS)
+                await counts.wait_for(complete[start] - _MOST_AHEAD * most_rows // _BLOCK_ROWS)
                 payload = msgpack.packb(
                     {name: values[start:stop].tolist() for name, values in columns.items()}
                 )
                 await client.publish(spec.topic("samples"), payload, qos=client.maximum_qos)
                 advance(stop - start)
-            await follower.wait_for(complete[-1])
+            await counts.wait_for(complete[-1])
         finally:
             following.cancel()
-    return follower.gained
+    return counts.gained

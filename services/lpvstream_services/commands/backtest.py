@@ -15,22 +15,20 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from lpvstream_services.commands import _records
+import numpy as np
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from lpvstream_services.plant.messages import Message
-    from lpvstream_services.plant.pipeline import Pipeline
+from lpvstream_services import config, console, plant
+from lpvstream_services.commands import _flags, _plant_record, _records
+from lpvstream_services.plant.messages import Message
 
 _log = logging.getLogger(__name__)
 _BLOCK_ROWS = 1000
 
 
 @dataclass
-class _Drift:
+class _DriftSummary:
     """What the drift reports add up to."""
 
     last: dict[str, Any] = field(default_factory=dict)
@@ -58,26 +56,23 @@ class _Drift:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    _records.add_plant_arguments(parser)
+    _plant_record.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import numpy as np
 
-    from lpvstream_services import console
-
-    _, spec, record = _records.read_for_plant(arguments)
-    times = spec.sample_time * np.arange(len(record.table)) if record.times is None else record.times
+    plants = config.load(arguments.config).plants
+    spec = plants[_flags.chosen("--plant", arguments.plant, plants, "plant")]
+    times, table = _plant_record.read(spec, arguments)
     _records.prepare_numerics()
-    from lpvstream_services.plant.pipeline import Pipeline
     from lpvstream_services.prior_files import read_prior
 
-    pipeline, drift, first, models = Pipeline(spec), _Drift(), [], 0
+    pipeline, drift, first, models = plant.Pipeline(spec), _DriftSummary(), [], 0
     if prior := read_prior(spec):
         with console.stages("Preparing the drift reference"):
             first = pipeline.start(prior)
     with console.progress_bar(f"Backtesting {spec.name}", len(times)) as advance:
-        for message in chain(first, _messages(pipeline, times, record.table, advance)):
+        for message in chain(first, _messages(pipeline, times, table, advance)):
             print(json.dumps({"topic": spec.topic(message.suffix), "payload": message.payload}), flush=True)
             models += message.suffix in ("model", "candidate")
             if message.suffix == "drift" and drift.add(message.payload):
@@ -86,9 +81,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _messages(
-    pipeline: "Pipeline", times: "np.ndarray", table: "np.ndarray", advance: Callable[[float], None]
-) -> Iterator["Message"]:
-    from lpvstream_services.plant.messages import Message
+    pipeline: "plant.Pipeline", times: np.ndarray, table: np.ndarray, advance: Callable[[float], None]
+) -> Iterator[Message]:
 
     start = 0
     while start < len(times):
@@ -103,7 +97,7 @@ def _messages(
     yield Message("status", pipeline.status())
 
 
-def _realize(pipeline: "Pipeline") -> list["Message"]:
+def _realize(pipeline: "plant.Pipeline") -> list[Message]:
     from lpvstream._internal.tracking import realize
 
     try:
@@ -119,8 +113,7 @@ def _cause(drift: dict[str, Any]) -> str:
     return f"{drift['cause']} of {drift['channel']}" if drift.get("channel") else str(drift["cause"])
 
 
-def _summarize(pipeline: "Pipeline", drift: _Drift, models: int) -> None:
-    from lpvstream_services import console
+def _summarize(pipeline: "plant.Pipeline", drift: _DriftSummary, models: int) -> None:
 
     status, spec = pipeline.status(), pipeline.spec
     counts = {

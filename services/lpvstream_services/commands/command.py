@@ -13,51 +13,46 @@ It logs in as [broker] says. The exit status is 0 once the command is done and o
 """
 
 import argparse
+import asyncio
 import contextlib
 import json
 import secrets
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import aiomqtt
 
 from lpvstream import LpvstreamError
-from lpvstream_services.plant.messages import COMMANDS, RESULT
-
-if TYPE_CHECKING:
-    import aiomqtt
-
-    from lpvstream_services.mqtt import BrokerSettings
-    from lpvstream_services.plant import PlantSpec
+from lpvstream_services import config, mqtt
+from lpvstream_services.commands import _flags
+from lpvstream_services.interrupts import run_loop
+from lpvstream_services.plant.messages import COMMANDS, RESULT, parse_command
+from lpvstream_services.plant.spec import TOPIC_ROOT, PlantSpec
 
 _RETAINED_SECONDS, _RESULT_SECONDS = 5.0, 60.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", type=Path, help="the service's TOML configuration")
+    _flags.add_config(parser)
     parser.add_argument("name", metavar="NAME", choices=COMMANDS, help=", ".join(COMMANDS))
     parser.add_argument("--plant", metavar="PLANT", help="needed where CONFIG has several")
     parser.add_argument("--version", metavar="N", type=int, help="the model to pin, as `history` lists it")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream_services import config
-    from lpvstream_services.commands._records import chosen_plant
-    from lpvstream_services.interrupts import run_loop
-    from lpvstream_services.plant.messages import parse_command
 
     if arguments.version is not None and arguments.name != "pin":
         raise LpvstreamError(f"--version belongs to `pin`, not to `{arguments.name}`.")
     settings = config.load(arguments.config)
     command = {"command": arguments.name, "version": arguments.version, "id": secrets.token_hex(8)}
     parse_command(json.dumps(command).encode(), retained=False)  # the service answers none that is malformed
-    result = run_loop(_send(settings.broker, chosen_plant(settings, arguments), command))
+    spec = settings.plants[_flags.chosen("--plant", arguments.plant, settings.plants, "plant")]
+    result = run_loop(_send(settings.broker, spec, command))
     if not result["done"]:
         raise LpvstreamError(result["result"])
     print(result["result"])
 
 
-async def _send(broker: "BrokerSettings", spec: "PlantSpec", command: dict[str, Any]) -> dict[str, Any]:
-    from lpvstream_services import mqtt
-    from lpvstream_services.plant.spec import TOPIC_ROOT
+async def _send(broker: mqtt.BrokerSettings, spec: PlantSpec, command: dict[str, Any]) -> dict[str, Any]:
 
     async with mqtt.connect(broker) as client:
         # The broker would keep a command for an absent service, which would run it when nobody expects it.
@@ -83,10 +78,9 @@ async def _send(broker: "BrokerSettings", spec: "PlantSpec", command: dict[str, 
 
 
 async def _next(
-    client: "aiomqtt.Client", topic: str, seconds: float, label: str | None = None
+    client: aiomqtt.Client, topic: str, seconds: float, label: str | None = None
 ) -> dict[str, Any] | None:
     """The next JSON object on `topic` that has this `id`, if one comes in time."""
-    import asyncio
 
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):

@@ -7,6 +7,9 @@ alone, so the history starts when this command does. It publishes nothing.
 import argparse
 from pathlib import Path
 
+from lpvstream_services import config
+from lpvstream_services.interrupts import run_loop
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
@@ -20,9 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream_services import config
     from lpvstream_services.dashboard.subscriber import serve_dashboard
-    from lpvstream_services.interrupts import run_loop
 
     if arguments.config:
         settings = config.load(arguments.config, need_plants=False)

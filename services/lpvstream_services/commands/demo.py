@@ -6,22 +6,21 @@ Ctrl-C. Nothing is kept.
 """
 
 import argparse
-import math
 
-from lpvstream import LpvstreamError
+from lpvstream_services.commands import _flags
+from lpvstream_services.interrupts import run_loop
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--duration", metavar="SECONDS", type=float, help="stop when the plants have run for this long"
+        "--duration",
+        metavar="SECONDS",
+        type=_flags.positive_number,
+        help="stop when the plants have run for this long",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.duration is not None and not 0 < arguments.duration < math.inf:
-        raise LpvstreamError(f"--duration must be a positive number of seconds, not {arguments.duration:g}.")
-
     from lpvstream_services.demo.stage import run_demo
-    from lpvstream_services.interrupts import run_loop
 
     run_loop(run_demo(arguments.duration))

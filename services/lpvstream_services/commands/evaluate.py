@@ -10,30 +10,30 @@ example:
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from lpvstream import LpvstreamError
-from lpvstream_services.commands import _records
-
-if TYPE_CHECKING:
-    import numpy as np
+from lpvstream._internal.records import on_grid, past_warmup
+from lpvstream_services import console
+from lpvstream_services.commands import _flags, _records
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help="a snapshot from `fit` or from the service")
-    parser.add_argument("file", type=Path, metavar="FILE", help=_records.FILE_HELP)
+    parser.add_argument("file", type=Path, metavar="FILE", help=_flags.FILE_HELP)
     parser.add_argument(
         "--warmup",
         type=int,
         metavar="N",
         help="samples that set the state at the start and after each gap, and are not scored "
-        f"(default: {_records.WARMUP} more than the longest dead time)",
+        "(default: 50 more than the longest dead time)",
     )
     parser.add_argument(
         "--no-clean", dest="clean", action="store_false", help="score faulty readings and stops too"
     )
-    _records.add_resample_option(parser)
-    _records.add_reading_options(parser)
+    _flags.add_sampling(parser)
+    _flags.add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -41,27 +41,21 @@ def run(arguments: argparse.Namespace) -> None:
         raise LpvstreamError(f"--warmup counts samples, so it cannot be {arguments.warmup}.")
     from lpvstream import Model
     from lpvstream._internal.models import record_warnings, true_table
-    from lpvstream._internal.records import on_grid, past_warmup
-    from lpvstream_services import console
+    from lpvstream_services.model_runs import run_model, usual_warmup
 
     _records.prepare_numerics()
     model = Model.load(arguments.model)
     given = _records.read(arguments.file, model.signals.channels, arguments)
     # 1 s is also the sample time of a model that was given none.
     resample = False if arguments.resample is None and model.sample_time == 1 else arguments.resample
-    record = on_grid(
-        given,
-        model.outputs,
-        model.sample_time,
-        resample=resample,
-        average_outputs=bool(model.D.any()),
-    )
-    _records.tell(arguments.file, record.notes)
+    average = bool(model.D.any())
+    record = on_grid(given, model.outputs, model.sample_time, resample=resample, average_outputs=average)
+    _records.show_notes(arguments.file, record.notes)
     _records.compare_sample_time(
         arguments.file, record.sample_time, model.sample_time, "the model's", _records.TO_RESAMPLE
     )
 
-    warmup = _records.usual_warmup(model) if arguments.warmup is None else arguments.warmup
+    warmup = usual_warmup(model) if arguments.warmup is None else arguments.warmup
     if arguments.clean:
         table, rows, faults = true_table(model.signals, record.table)
     else:
@@ -75,28 +69,17 @@ def run(arguments: argparse.Namespace) -> None:
             "so nothing is left to score. Lower --warmup."
         )
 
-    y, predicted, simulated = _records.run_model(model, table, warmup)
-    free_run, one_step = (
-        [_score(y[:, i][scored], run[:, i][scored]) for i in range(y.shape[1])]
-        for run in (simulated, predicted)
+    y, predicted, simulated = run_model(model, table, warmup)
+    lines = (
+        [name, *_score(y[scored, i], simulated[scored, i]), *_score(y[scored, i], predicted[scored, i])]
+        for i, name in enumerate(model.outputs)
     )
-    console.stdout.print(
-        console.table(
-            ["Output", "Free-run fit", "RMSE", "One-step fit", "RMSE"],
-            (
-                [name, *free, *step]
-                for name, free, step in zip(model.outputs, free_run, one_step, strict=True)
-            ),
-        )
-    )
+    console.stdout.print(console.table(["Output", "Free-run fit", "RMSE", "One-step fit", "RMSE"], lines))
     console.stdout.print(f"\nScored on {scored.sum():,} of {console.count(int(usable.sum()), 'sample')}.")
 
 
-def _score(measured: "np.ndarray", estimate: "np.ndarray") -> tuple[str, str]:
+def _score(measured: np.ndarray, estimate: np.ndarray) -> tuple[str, str]:
     """Of one output, 100 (1 - |y - yhat| / |y - mean y|) and the RMS error."""
-    import numpy as np
-
-    from lpvstream_services import console
 
     with np.errstate(all="ignore"):
         errors = measured - estimate

@@ -11,21 +11,19 @@ import argparse
 import functools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import lpvstream
 from lpvstream import LpvstreamError
-from lpvstream._internal import CRITERIA, METHODS, OFFSETS, OPTION_NAMES, Options
-from lpvstream_services.commands import _records
-
-if TYPE_CHECKING:
-    from lpvstream import Model
-    from lpvstream._internal import Signals
-    from lpvstream._internal.records import Sampled
+from lpvstream._internal import CRITERIA, METHODS, OFFSETS, OPTION_NAMES, Options, Signals
+from lpvstream._internal.records import Sampled, as_arguments, differ, on_grid
+from lpvstream_services import compiling, console
+from lpvstream_services.commands import _flags, _records
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE... [-u NAME]... -y NAME... [-p EXPRESSION]... [-o MODEL.json] [options]"
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_records.FILE_HELP)
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_flags.FILE_HELP)
 
     add = parser.add_argument_group("signals (repeat a flag for each)").add_argument
     add("-u", dest="inputs", action="append", default=[], metavar="NAME", help="an input's column")
@@ -58,8 +56,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--report", type=Path, metavar="FILE.html", help="write plots of the model as one self-contained page"
     )
 
-    _records.add_resample_option(parser)
-    _records.add_reading_options(parser)
+    _flags.add_sampling(parser)
+    _flags.add_reading(parser)
     _add_estimator_options(parser)
 
 
@@ -67,7 +65,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the estimator (default: chosen from the data)").add_argument
     add(
         "--sample-time",
-        type=_records.positive_number,
+        type=_flags.positive_number,
         metavar="SECONDS",
         help="the grid that the rows are resampled to (default: from the time column, and 1 without one)",
     )
@@ -76,18 +74,14 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--gain",
         dest="gains",
-        type=_gain,
-        action="append",
-        metavar="OUTPUT:INPUT=0|+|-",
+        **_flags.pairs("OUTPUT:INPUT=0|+|-", "top:draw=0", str),
         help="what you know of a path: that there is none, such as top:draw=0, or the sign of its gain",
     )
     add("--integrating", action="append", metavar="OUTPUT", help="an output that integrates, such as a level")
     add(
         "--delay",
         dest="delays",
-        type=_delay,
-        action="append",
-        metavar="INPUT=SAMPLES",
+        **_flags.pairs("INPUT=SAMPLES", "valve=40", int),
         help="an input's dead time in samples, such as valve=40 (default: found from the data, up to 500)",
     )
     add(
@@ -115,8 +109,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
     add("--constant", metavar="LETTERS", help="the matrices known not to vary, such as CD")
     add(
         "--depends",
-        action="append",
-        metavar="MATRIX=EXPRESSION",
+        **_flags.pairs("MATRIX=EXPRESSION", "A=soc"),
         help="let a matrix vary with this expression only, such as A=soc; repeat it to add more",
     )
     add("--offsets", choices=OFFSETS, help="the trim values of the states and outputs")
@@ -139,11 +132,6 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import lpvstream
-    from lpvstream._internal import Signals
-    from lpvstream._internal.records import as_arguments
-    from lpvstream_services import compiling, console
-    from lpvstream_services.commands._curves import curves
 
     signals = Signals(arguments.inputs, arguments.outputs, arguments.scheduling)
     options = _options(arguments, signals)
@@ -151,6 +139,8 @@ def run(arguments: argparse.Namespace) -> None:
     records, sample_time = _read_samples(arguments, signals)
 
     _records.prepare_numerics()
+    from lpvstream_services.commands._model_summary import show_model
+
     u, y, p = map(list, zip(*(as_arguments(signals, record.table) for record in records), strict=True))
     with compiling.helped_with("runs"), console.stages("Identifying") as begin:
         model = lpvstream.identify(
@@ -160,7 +150,7 @@ def run(arguments: argparse.Namespace) -> None:
             inputs=signals.inputs,
             outputs=signals.outputs,
             scheduling=signals.scheduling,
-            sample_time=sample_time,
+            sample_time=sample_time or 1.0,
             progress=begin,
             **options,
         )
@@ -168,8 +158,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.model:
         model.save(arguments.model, compact=arguments.compact)
     if arguments.report:
-        _write_report(arguments.report, model, records, arguments)
-    console.show_model(model.to_dict(compact=True), list(curves(model, console.stdout.options.ascii_only)))
+        from lpvstream_services.dashboard.report import write_report
+
+        write_report(arguments.report, model, records, timed=sample_time is not None)
+    show_model(model)
     console.note(
         f"Saved as {arguments.model}." if arguments.model else "Not saved: add -o model.json for that."
     )
@@ -179,23 +171,7 @@ def _degree(text: str) -> int | str:
     return int(text) if text.isdecimal() else text  # Options refuses any text but "full"
 
 
-def _delay(text: str) -> tuple[str, int]:
-    name, _, samples = map(str.strip, text.rpartition("="))
-    if not (name and samples.isdecimal()):
-        raise argparse.ArgumentTypeError(
-            f"expected an input and a whole number of samples, such as valve=40, not {text!r}"
-        )
-    return name, int(samples)
-
-
-def _gain(text: str) -> tuple[str, str]:
-    path, _, known = map(str.strip, text.rpartition("="))
-    if ":" not in path or known not in ("0", "+", "-"):
-        raise argparse.ArgumentTypeError(f"expected OUTPUT:INPUT=0, + or -, such as top:draw=0, not {text!r}")
-    return path, known
-
-
-def _options(arguments: argparse.Namespace, signals: "Signals") -> dict[str, Any]:
+def _options(arguments: argparse.Namespace, signals: Signals) -> dict[str, Any]:
     """The options of `identify`, checked before any file is read."""
     options = {name: value for name in OPTION_NAMES if (value := getattr(arguments, name, None)) is not None}
     if arguments.refine == "none":
@@ -212,10 +188,7 @@ def _options(arguments: argparse.Namespace, signals: "Signals") -> dict[str, Any
             options["gains"].setdefault(paths[path][0], {})[paths[path][1]] = known
     if arguments.depends:
         options["depends"] = {}
-        for pair in arguments.depends:
-            matrix, _, expression = map(str.strip, pair.partition("="))
-            if not expression:
-                raise LpvstreamError(f"--depends takes MATRIX=EXPRESSION, such as A=soc, not {pair!r}.")
+        for matrix, expression in arguments.depends:
             options["depends"].setdefault(matrix, []).append(expression)
     signals.check(Options.from_mapping(options))
     return options
@@ -236,10 +209,8 @@ def _check_destinations(destinations: list[Path], sources: list[Path]) -> None:
         taken.append(path.resolve())
 
 
-def _read_samples(arguments: argparse.Namespace, signals: "Signals") -> tuple[list["Sampled"], float]:
-    """The files at one sample time: the given one, or else the longest of their own."""
-    from lpvstream._internal.records import differ, on_grid
-    from lpvstream_services import console
+def _read_samples(arguments: argparse.Namespace, signals: Signals) -> tuple[list[Sampled], float | None]:
+    """The files at one sample time: the given one, or else the longest of their own, or else None."""
 
     paths, given = arguments.files, arguments.sample_time
     sample = functools.partial(
@@ -258,25 +229,13 @@ def _read_samples(arguments: argparse.Namespace, signals: "Signals") -> tuple[li
         console.note(f"{cause} All are taken to {steps[0][0]:.6g} s.")
         records = [sample(record, sample_time=steps[0][0], resample=True) for record in read]
     for path, record in zip(paths, records, strict=True):
-        _records.tell(path, record.notes)
+        _records.show_notes(path, record.notes)
     if not steps:
         if given is None:
             console.note("With no time column, the sample time is 1 s. Set it with --sample-time or --time.")
-        return records, given or 1.0
+        return records, given
     step, path = steps[0]
     if given is None and any(record.resampled for record in records):
         console.note("To resample to another grid, add --sample-time.")
     _records.compare_sample_time(path, step, given or step, "the given", _records.TO_RESAMPLE)
     return records, given or step
-
-
-def _write_report(
-    path: Path, model: "Model", records: list["Sampled"], arguments: argparse.Namespace
-) -> None:
-    from lpvstream_services.dashboard.record import read_record
-    from lpvstream_services.dashboard.report import write_report
-
-    warmup = _records.usual_warmup(model)
-    timed = bool(arguments.sample_time) or any(record.sample_time for record in records)
-    run = functools.partial(_records.run_model, model, warmup=warmup)
-    write_report(path, model, read_record(model, records, run, warmup, timed))

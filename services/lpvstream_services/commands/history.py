@@ -10,21 +10,22 @@ It only reads, so the service may be running. Times are those of the plant's sam
 import argparse
 import json
 import time
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lpvstream import LpvstreamError
-from lpvstream._internal import suggestion
-
-if TYPE_CHECKING:
-    from lpvstream_services.store import Event
+from lpvstream_services import config, console
+from lpvstream_services.commands import _flags
+from lpvstream_services.plant.messages import RESULT
+from lpvstream_services.plant.spec import TOPIC_ROOT
+from lpvstream_services.store import Event
+from lpvstream_services.store.history import History
 
 _EARLIEST_DATE, _LATEST_DATE = 1e9, 1e10  # Unix times; other values are seconds on the plant's own clock
 _SNAPSHOTS = ("model", "candidate")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", type=Path, help="the service's TOML configuration")
+    _flags.add_config(parser)
     parser.add_argument("--plant", metavar="NAME", help="only this plant")
     export = parser.add_mutually_exclusive_group()
     export.add_argument("--model", metavar="VERSION", type=int, help="print this version's snapshot as JSON")
@@ -32,20 +33,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream_services import config, console
-    from lpvstream_services.plant.messages import RESULT
-    from lpvstream_services.plant.spec import TOPIC_ROOT
-    from lpvstream_services.store.history import History
 
     settings = config.load(arguments.config, need_plants=False)
     history = History(settings.state_dir)
     plants = history.plants()
     if arguments.plant is not None:
-        known = sorted({*plants, *settings.plants})
-        if arguments.plant not in known:
-            raise LpvstreamError(
-                f"there is no plant {arguments.plant!r}. {suggestion(arguments.plant, known)}"
-            )
+        _flags.chosen("--plant", arguments.plant, sorted({*plants, *settings.plants}), "plant")
         plants = [plant for plant in plants if plant == arguments.plant]
 
     if arguments.model is not None:
@@ -69,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
                 print(f"  {_line(event)}")
 
 
-def _model(events: list["Event"], version: int) -> dict[str, Any]:
+def _model(events: list[Event], version: int) -> dict[str, Any]:
     snapshots = [json.loads(event.payload) for event in events if event.kind in _SNAPSHOTS]
     models: dict[int, dict[str, Any]] = {snapshot["version"]: snapshot for snapshot in snapshots}
     if version not in models:
@@ -78,14 +71,17 @@ def _model(events: list["Event"], version: int) -> dict[str, Any]:
     return models[version]
 
 
-def _line(event: "Event") -> str:
-    from lpvstream_services.console import percent
+def _line(event: Event) -> str:
 
     payload = json.loads(event.payload)
     if event.kind in _SNAPSHOTS:
         quality, structure = payload.get("quality", {}), payload.get("structure", {})
-        order = len(payload["A"][0]) - ("delays" not in payload) * sum(structure.get("delays") or ())
-        fits = (", ".join(map(percent, quality.get(key, []))) for key in ("simulation_fit", "prediction_fit"))
+        delay_lines = ("delays" not in payload) * sum(structure.get("delays") or ())
+        order = structure.get("plant_order", len(payload["A"][0]) - delay_lines)  # which 0.2 did not state
+        fits = (
+            ", ".join(map(console.percent, quality.get(key, [])))
+            for key in ("simulation_fit", "prediction_fit")
+        )
         what = f"{event.kind} {payload['version']}"
         details = "order {}, free-run fit {}, one-step fit {}".format(order, *fits)
     elif event.kind == "command":

@@ -11,16 +11,19 @@ examples:
 """
 
 import argparse
+import asyncio
 import contextlib
 import time
-from typing import TYPE_CHECKING
 
 from lpvstream import LpvstreamError
-from lpvstream_services.commands import _records
-
-if TYPE_CHECKING:
-    from lpvstream_services.mqtt import BrokerSettings
-    from lpvstream_services.payloads.survey import Series, Survey
+from lpvstream_services import config, console
+from lpvstream_services.commands import _flags
+from lpvstream_services.commands._starting_config import is_own_topic, starting_configuration
+from lpvstream_services.interrupts import run_loop
+from lpvstream_services.mqtt import BrokerSettings, connect
+from lpvstream_services.payloads.sparkplug import subscriptions
+from lpvstream_services.payloads.survey import Series, Survey
+from lpvstream_services.plant.ingest.spec import is_topic_filter, unshared
 
 _MOST_SHOWN = 100
 _MOST_WARNINGS = 10
@@ -39,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--seconds",
-        type=_records.positive_number,
+        type=_flags.positive_number,
         default=10.0,
         help="how long to listen; Ctrl-C ends it early (default: %(default)g)",
     )
@@ -49,12 +52,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream_services import config, console
-    from lpvstream_services.commands._starter import starting_configuration
-    from lpvstream_services.interrupts import run_loop
-    from lpvstream_services.mqtt import BrokerSettings
-    from lpvstream_services.payloads.survey import Survey
-    from lpvstream_services.plant.ingest.spec import is_topic_filter, unshared
 
     topics = [unshared(topic) for topic in arguments.topic or ["#"]]
     for topic in topics:
@@ -89,14 +86,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 async def _listen(
-    broker: "BrokerSettings", topics: list[str], seconds: float, survey: "Survey", rebirth: bool
+    broker: BrokerSettings, topics: list[str], seconds: float, survey: Survey, rebirth: bool
 ) -> None:
-    import asyncio
-
-    from lpvstream_services import console
-    from lpvstream_services.commands._starter import is_own_topic
-    from lpvstream_services.mqtt import connect
-    from lpvstream_services.payloads.sparkplug import subscriptions
 
     async with connect(broker, max_queued_incoming_messages=100_000) as client:
         for topic in dict.fromkeys(needed for asked in topics for needed in subscriptions(asked)):
@@ -113,7 +104,7 @@ async def _listen(
                         await client.publish(*request)
 
 
-def _row(series: "Series") -> list[str]:
+def _row(series: Series) -> list[str]:
     if series.period is not None:
         rate = f"{series.period:g} s"
     else:

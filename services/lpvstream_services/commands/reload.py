@@ -5,20 +5,18 @@ SIGHUP, that does the same.
 """
 
 import argparse
-from pathlib import Path
 
 from lpvstream import LpvstreamError
+from lpvstream_services import config, reloading
+from lpvstream_services.commands import _flags
+from lpvstream_services.store.database import is_in_use
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "config", metavar="CONFIG", type=Path, help="the configuration that `serve` was given"
-    )
+    _flags.add_config(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream_services import config, reloading
-    from lpvstream_services.store.database import is_in_use
 
     state_dir = config.load(arguments.config).state_dir
     folders = [folder for folder in (state_dir, *sorted(state_dir.glob("shard-*"))) if is_in_use(folder)]

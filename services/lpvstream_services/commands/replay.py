@@ -11,42 +11,36 @@ examples:
 import argparse
 import time
 
-from lpvstream_services.commands import _records
+from lpvstream_services import config, console
+from lpvstream_services.commands import _flags, _plant_record
+from lpvstream_services.commands._replayer import publish_record
+from lpvstream_services.interrupts import run_loop
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    _records.add_plant_arguments(parser)
+    _plant_record.add_arguments(parser)
     parser.add_argument(
         "--speed",
-        type=_records.positive_number,
+        type=_flags.positive_number,
         metavar="FACTOR",
         help="1 is real time, 60 a minute per second (default: as fast as the service takes the samples)",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import numpy as np
 
-    from lpvstream_services import console
-    from lpvstream_services.commands._replayer import publish_record
-    from lpvstream_services.interrupts import run_loop
-
-    config, spec, record = _records.read_for_plant(arguments)
-    times = record.times
-    if times is None:
-        times = spec.sample_time * (time.time() // spec.sample_time + np.arange(len(record.table)))
+    settings = config.load(arguments.config)
+    spec = settings.plants[_flags.chosen("--plant", arguments.plant, settings.plants, "plant")]
+    times, table = _plant_record.read(spec, arguments, start=time.time())
     with console.progress_bar(f"Replaying to {spec.name}", len(times)) as advance:
-        gained = run_loop(publish_record(config.broker, spec, times, record.table, arguments.speed, advance))
-    console.stdout.print(
-        f"Published {console.count(len(times), 'sample')} to {spec.topic('samples')} on {config.broker.url}.",
-        soft_wrap=True,
-    )
+        gained = run_loop(publish_record(settings.broker, spec, times, table, arguments.speed, advance))
+    where = f"{spec.topic('samples')} on {settings.broker.url}"
+    print(f"Published {console.count(len(times), 'sample')} to {where}.")
     if not any(gained.values()):
         console.warn(f"no service has reported on them. Is `lpvstream serve {arguments.config}` running?")
     else:
-        console.stdout.print(
+        print(
             f"The service has accepted {gained['accepted']:,} so far, with "
             f"{console.count(gained['duplicates'], 'duplicate')} and "
-            f"{console.count(gained['rejected'], 'rejected message')}.",
-            soft_wrap=True,
+            f"{console.count(gained['rejected'], 'rejected message')}."
         )

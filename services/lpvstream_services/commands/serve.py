@@ -6,13 +6,16 @@ where the service stopped. `lpvstream reload` or SIGHUP reads the plants from CO
 """
 
 import argparse
+import asyncio
 import dataclasses
 import gc
-from pathlib import Path
+
+from lpvstream_services.commands import _flags
+from lpvstream_services.interrupts import on_signals, run_loop, stop_on_signals
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", type=Path, help="the TOML configuration")
+    _flags.add_config(parser)
     parser.add_argument(
         "--shard", metavar="I/N", help="follow only share I of the plants, out of N shares; I counts from 0"
     )
@@ -22,10 +25,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import asyncio
-
-    from lpvstream_services.interrupts import on_signals, run_loop, stop_on_signals
-
     hangup = asyncio.Event()
     on_signals(hangup.set, "SIGHUP")  # at once, so that one during the start does not end the process
 

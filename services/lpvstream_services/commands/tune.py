@@ -17,9 +17,13 @@ import warnings
 from dataclasses import astuple, fields
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+import lpvstream
 from lpvstream import DataError, LpvstreamError
 from lpvstream._internal import suggestion
-from lpvstream_services.commands import _records
+from lpvstream_services import console
+from lpvstream_services.commands import _flags
 
 if TYPE_CHECKING:
     from lpvstream import Model
@@ -36,30 +40,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-y", "--output", metavar="NAME", help="the output to hold, where there are several")
     parser.add_argument("--pid", action="store_true", help="with derivative action")
     parser.add_argument(
-        "--speed", type=_records.positive_number, default=1.0, metavar="FACTOR",
+        "--speed", type=_flags.positive_number, default=1.0, metavar="FACTOR",
         help="2 aims at a loop twice as fast as usual, with smaller margins, and 0.5 at one half as fast",
     )  # fmt: skip
     parser.add_argument(
         "--points", type=int, default=5, metavar="N", help="of the schedule, along each signal"
     )
     parser.add_argument(
-        "--at", action="append", default=[], metavar="SIGNAL=VALUE", help="hold this signal of the schedule"
+        "--at", **_flags.pairs("SIGNAL=VALUE", "flow=2.5", float), help="hold this signal of the schedule"
     )
     parser.add_argument("--csv", action="store_true", help="print CSV in place of the table")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lpvstream import Model
-
-    model = Model.load(arguments.model)
-    source, output = (
-        _chosen("-u", arguments.input, model.inputs),
-        _chosen("-y", arguments.output, model.outputs),
-    )
+    model = lpvstream.Model.load(arguments.model)
+    if not model.inputs:
+        raise LpvstreamError("the model has no input for a controller to move.")
+    source = _flags.chosen("-u", arguments.input, model.inputs, "input")
+    output = _flags.chosen("-y", arguments.output, model.outputs, "output")
     rows: list[tuple[Point, Tuning | str]] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        for point in _points(model, source, arguments.points, arguments.at):
+        for point in _points(model, source, arguments.points, dict(arguments.at or ())):
             try:
                 linear = _linear_at(model, point)
                 rows.append(
@@ -69,47 +71,34 @@ def run(arguments: argparse.Namespace) -> None:
                 rows.append((point, str(error)))
     if all(isinstance(found, str) for _, found in rows):
         raise DataError(f"no settings from {source} to {output}. {rows[len(rows) // 2][1]}")
-    (_write_csv if arguments.csv else _show)(rows)
-    _remark(model, rows, [str(warning.message) for warning in caught])
+    (_write_csv if arguments.csv else _show_table)(rows)
+    _show_cautions(model, rows, [str(warning.message) for warning in caught])
 
 
-def _chosen(flag: str, name: str | None, names: tuple[str, ...]) -> str:
-    if not names:
-        raise LpvstreamError("the model has no input for a controller to move.")
-    if name is None and len(names) > 1:
-        raise LpvstreamError(f"add {flag} with one of: {', '.join(names)}.")
-    if name is not None and name not in names:
-        raise LpvstreamError(f"{flag}: the model has no {name!r}. {suggestion(name, names)}")
-    return name or names[0]
-
-
-def _read_channels(model: "Model") -> list[str]:
+def _scheduling_channels(model: "Model") -> list[str]:
     return list(dict.fromkeys(r.channel for e in model.signals.expressions for r in e.references))
 
 
-def _points(model: "Model", source: str, count: int, held: list[str]) -> list[Point]:
+def _points(model: "Model", source: str, count: int, held: Point) -> list[Point]:
     """A grid over the signals that set the operating point. Inputs that move no expression stay mid-range."""
-    import numpy as np
-
-    known, read = model.quality.get("signal_ranges", {}), _read_channels(model)
+    known, read = model.quality.get("signal_ranges", {}), _scheduling_channels(model)
     swept = [name for name in read if name not in model.outputs]
     steady = list(model.inputs) if model.signals.reads_own_channels else []
     swept += [source] if model.signals.self_scheduled else []
     ranges = {name: known.get(name) for name in (*swept, *steady)}
-    values = dict(map(_setting, held))
-    if not steady and any(ends is None and name not in values for name, ends in ranges.items()):
+    if not steady and any(ends is None and name not in held for name, ends in ranges.items()):
         ranges = dict(zip(swept := list(model.scheduling), model.scheduling_range.tolist(), strict=True))
-    for name in values.keys() - ranges.keys():
+    for name in held.keys() - ranges.keys():
         raise LpvstreamError(f"--at: the schedule has no signal {name!r}. {suggestion(name, ranges)}".strip())
-    free = {*swept} - values.keys()
+    free = {*swept} - held.keys()
     if count < 1 or count ** len(free) > _MOST_ROWS:
         raise LpvstreamError(
             f"a schedule has 1 to {_MOST_ROWS:,} rows. Change --points, or hold a signal with --at."
         )
     axes = {}
     for name, ends in ranges.items():
-        if name in values:
-            axes[name] = [values[name]]
+        if name in held:
+            axes[name] = [held[name]]
         elif ends is None:
             raise LpvstreamError(f"the model does not give the range of {name!r}. Add --at {name}=VALUE.")
         else:
@@ -121,19 +110,11 @@ def _points(model: "Model", source: str, count: int, held: list[str]) -> list[Po
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 
-def _setting(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    try:
-        return name, float(value)
-    except ValueError:
-        raise LpvstreamError(f"--at takes SIGNAL=VALUE, such as flow=2.5, not {text!r}.") from None
-
-
 def _linear_at(model: "Model", point: Point) -> "FrozenModel":
     if model.signals.reads_own_channels:
         others = {name: value for name, value in point.items() if name not in model.inputs}
         return model.linearize({name: point[name] for name in model.inputs}, others)
-    return model.at(point if point.keys() == {*_read_channels(model)} else list(point.values()))
+    return model.at(point if point.keys() == {*_scheduling_channels(model)} else list(point.values()))
 
 
 def _write_csv(rows: list[tuple[Point, "Tuning | str"]]) -> None:
@@ -149,9 +130,7 @@ def _write_csv(rows: list[tuple[Point, "Tuning | str"]]) -> None:
         writer.writerow(["" if number is None else f"{number:.6g}" for number in numbers])
 
 
-def _show(rows: list[tuple[Point, "Tuning | str"]]) -> None:
-    from lpvstream_services import console
-
+def _show_table(rows: list[tuple[Point, "Tuning | str"]]) -> None:
     def cells(found: "Tuning | str") -> list[str]:
         if isinstance(found, str):
             return ["declined"]
@@ -174,9 +153,7 @@ def _show(rows: list[tuple[Point, "Tuning | str"]]) -> None:
     console.stdout.print(console.table([*rows[0][0], *headings], lines))
 
 
-def _remark(model: "Model", rows: list[tuple[Point, "Tuning | str"]], cautions: list[str]) -> None:
-    from lpvstream_services import console
-
+def _show_cautions(model: "Model", rows: list[tuple[Point, "Tuning | str"]], cautions: list[str]) -> None:
     for text in dict.fromkeys(
         [*(f"Declined. {found}" for _, found in rows if isinstance(found, str)), *cautions]
     ):

@@ -25,12 +25,12 @@ class Condition(NamedTuple):
     explanation: str
 
 
-def assess(plant: Plant, service_online: bool, now: float) -> Condition:
+def worst_condition(plant: Plant, service_online: bool, now: float) -> Condition:
     """The worst condition that holds. An alarm stays on top when its plant falls silent."""
     status, drift = plant.status or {}, plant.drift or {}
     outage = _outage(plant, service_online, now)
-    blind = blind_reason(plant, service_online, now)
-    caveat = f" Not watching for drift. {blind}" if blind else ""
+    unwatched = unwatched_reason(plant, service_online, now)
+    caveat = f" Not watching for drift. {unwatched}" if unwatched else ""
     if drift.get("state") == "alarm":
         change = describe_change(drift) + " Acknowledged." * drift["acknowledged"]
         return Condition("alarm", change + (f" {outage.explanation}" if outage else caveat))
@@ -39,26 +39,26 @@ def assess(plant: Plant, service_online: bool, now: float) -> Condition:
     if drift.get("state") == "warning":
         return Condition("warning", "The plant may have changed." + (caveat or " The next tests will tell."))
     reason = _sentence(status.get("reason"))
-    if plant.fit is None:
+    if plant.model is None:
         if "candidate" in plant.payloads:
             return Condition("warming", "Its first model waits for approval.")
         if not status.get("accepted"):
             return Condition("waiting", _wait(status))
         return Condition("warming", reason or f"No model yet: {status['accepted']:,.0f} samples so far.")
     # Why a realization gave no model may be older than why the tests stopped, so only one of them is told.
-    if blind and drift.get("state") == "ok":
+    if unwatched and drift.get("state") == "ok":
         trouble = reason if status.get("state") == "tracking" else ""
-        return Condition("unwatched", f"{blind} {trouble}".strip())
+        return Condition("unwatched", f"{unwatched} {trouble}".strip())
     if reason:
-        verdict = "Not watching for drift yet. The" if blind else "No drift, and the"
+        verdict = "Not watching for drift yet. The" if unwatched else "No drift, and the"
         past = "When it was last due for renewal: " * (status.get("state") == "holding")
         return Condition("held", f"{verdict} current model stays. {past}{reason}")
     if drift.get("state") != "ok":
-        return Condition("calibrating", blind or "Learning the drift thresholds from healthy data.")
+        return Condition("calibrating", unwatched or "Learning the drift thresholds from healthy data.")
     return Condition("ok", _out_of_range(drift) or "Behaves like its reference model.")
 
 
-def blind_reason(plant: Plant, service_online: bool, now: float) -> str | None:
+def unwatched_reason(plant: Plant, service_online: bool, now: float) -> str | None:
     """Why a change of the plant would go unseen now, or None while it is watched."""
     drift = plant.drift
     # The last report stays retained, however old it is.

@@ -33,15 +33,15 @@ def read_figures(model: Json, quality: Json) -> Json:
     advice = [
         text(fields(path).get("next_test")) for row in items(quality.get("paths")) for path in items(row)
     ]
-    return {key: plain(array) for key, array in arrays.items()} | {
+    return {key: json_lists(array) for key, array in arrays.items()} | {
         "banded": banded,
-        "spread": None if spread is None or reach is None else plain(spread),
-        "delay_reach": None if reach is None else plain(reach),
+        "spread": None if spread is None or reach is None else json_lists(spread),
+        "delay_reach": None if reach is None else json_lists(reach),
         "next_tests": advice if len(advice) == ny * nu else [None] * (ny * nu),  # output by output
     }
 
 
-def gain_reach(figures: Json, points: np.ndarray, output: int, source: int) -> np.ndarray:
+def gain_half_width(figures: Json, points: np.ndarray, output: int, source: int) -> np.ndarray:
     """The half-width of one gain's band at each of (k, n_p) points: sqrt(psi' spread psi).
 
     A model that does not say how it varies has the same everywhere.
@@ -76,7 +76,7 @@ def frozen_figures(model: Json, points: np.ndarray) -> tuple[np.ndarray, np.ndar
         return gains, np.where(radii < 1, -model["sample_time"] / np.log(radii), np.nan)
 
 
-def plain(array: np.ndarray) -> Any:
+def json_lists(array: np.ndarray) -> Any:
     """Nested lists, with None for what is not finite."""
     return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from lpvstream_services.dashboard import messages
-from lpvstream_services.dashboard.condition import Condition, assess, blind_reason
+from lpvstream_services.dashboard.condition import Condition, unwatched_reason, worst_condition
 from lpvstream_services.dashboard.plant import TOPICS, Plant
 
 _log = logging.getLogger(__name__)
@@ -51,22 +51,22 @@ class Fleet:
             _log.warning("The dashboard skipped a stored drift event of %r: %s", name, error)
 
     def is_silent(self, plant: Plant) -> bool:
-        return not self._is_served(plant) or plant.is_stale(self.clock()) or plant.is_overdue
+        return not self._service_is_online(plant) or plant.is_stale(self.clock()) or plant.is_overdue
 
     def condition(self, plant: Plant) -> Condition:
-        return assess(plant, self._is_served(plant), self.clock())
+        return worst_condition(plant, self._service_is_online(plant), self.clock())
 
-    def blind_reason(self, plant: Plant) -> str | None:
-        return blind_reason(plant, self._is_served(plant), self.clock())
+    def unwatched_reason(self, plant: Plant) -> str | None:
+        return unwatched_reason(plant, self._service_is_online(plant), self.clock())
 
     def unusable_reason(self, plant: Plant) -> str | None:
         """Why a controller may not rely on the model. The last status stays retained, however old it is."""
         status = plant.status or {}
-        if not self._is_served(plant):
+        if not self._service_is_online(plant):
             return "Its service is offline."
         return None if status.get("usable") else status.get("unusable") or "Its service has not said."
 
-    def _is_served(self, plant: Plant) -> bool:
+    def _service_is_online(self, plant: Plant) -> bool:
         return self.services.get((plant.status or {}).get("service") or "", True)
 
     def _note_presence(self, service: str, payload: bytes) -> None:

@@ -5,26 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvstream_services.dashboard.figures import frozen_figures, gain_reach, plain
+from lpvstream_services.dashboard.figures import frozen_figures, gain_half_width, json_lists
 from lpvstream_services.dashboard.messages import Json
 
 
 @dataclass(frozen=True, slots=True)
-class PastModel:
+class ModelSummary:
     version: float | None
     time: float | None
     inputs: list[str]
     outputs: list[str]
     scheduling: list[str]
-    simulation: list[float | None]  # held-out fits in percent, one per output
-    prediction: list[float | None]
+    fits: dict[str, list[float | None]]  # held-out, in percent: "simulation" and "prediction", by output
     warnings: int
     point: np.ndarray  # the scheduling at which the figures below hold
     gains: np.ndarray  # (n_y, n_u, 3)
     time_constant: list[float | None]  # the slowest
 
     @classmethod
-    def of(cls, model: Json, previous: "PastModel | None") -> "PastModel":
+    def of(cls, model: Json, previous: "ModelSummary | None") -> "ModelSummary":
         """From `read_model`. Names are shared with the previous one, since a fleet keeps very many."""
         figures = model["figures"]
         inputs, outputs, scheduling = (
@@ -37,8 +36,7 @@ class PastModel:
             inputs=inputs,
             outputs=outputs,
             scheduling=scheduling,
-            simulation=model["quality"]["simulation_fit"],
-            prediction=model["quality"]["prediction_fit"],
+            fits={kind: model["quality"][f"{kind}_fit"] for kind in ("simulation", "prediction")},
             warnings=len(model["warnings"]),
             point=np.array(figures["point"], float),
             gains=np.array(figures["gains"], float),
@@ -46,7 +44,7 @@ class PastModel:
         )
 
 
-def trend(models: Sequence[PastModel], reference: Json | None, source: str, output: str) -> Json:
+def trend(models: Sequence[ModelSummary], reference: Json | None, source: str, output: str) -> Json:
     """The gain from `source` to `output`, and the slowest time constant, of each model.
 
     Each model gives them at its own mean scheduling, which moves. So the reference is frozen at those same
@@ -67,15 +65,15 @@ def trend(models: Sequence[PastModel], reference: Json | None, source: str, outp
             expected[1, alike, 1] = lags[:, 0]
             if source in reference["inputs"] and output in reference["outputs"]:
                 row, column = reference["outputs"].index(output), reference["inputs"].index(source)
-                gain, reach = frozen_gains[:, row, column], gain_reach(figures, points, row, column)
-                expected[0, alike] = np.column_stack([gain - reach, gain, gain + reach])
+                gain, half = frozen_gains[:, row, column], gain_half_width(figures, points, row, column)
+                expected[0, alike] = np.column_stack([gain - half, gain, gain + half])
     return {
         "input": source,
         "output": output,
         "time": [model.time for model in models],
-        "gain": {"bands": plain(gains), "reference": plain(expected[0])},
+        "gain": {"bands": json_lists(gains), "reference": json_lists(expected[0])},
         "time_constant": {
             "bands": [model.time_constant for model in models],
-            "reference": plain(expected[1]),
+            "reference": json_lists(expected[1]),
         },
     }

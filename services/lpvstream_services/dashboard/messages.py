@@ -10,7 +10,6 @@ from typing import Any
 
 import orjson
 
-COUNTS = ("accepted", "duplicates", "gaps", "rejected", "realized")
 DRIFT_STATES = ("calibrating", "ok", "warning", "alarm")
 
 Json = dict[str, Any]
@@ -60,15 +59,9 @@ def texts(value: object) -> list[str]:
     return [text(item) or "" for item in items(value)]
 
 
-def read_pulse(message: Json) -> tuple[float | None, float | None]:
-    """Of a status: how many samples have been accepted, and when it was sent."""
-    if not text(message.get("state")):
-        raise ValueError("it has no state")
-    return number(message.get("accepted")), number(message.get("updated"))
-
-
 def read_status(message: Json) -> Json:
-    numeric = (*COUNTS, "time", "sample_time", "window", "filled", "updated", "pinned")
+    counts = ("accepted", "duplicates", "gaps", "rejected", "realized")
+    numeric = (*counts, "time", "sample_time", "window", "filled", "updated", "pinned")
     words = ("state", "reason", "notice", "last_rejection", "service", "unusable")
     return (
         {key: number(message.get(key)) for key in numeric}

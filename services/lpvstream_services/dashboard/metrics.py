@@ -1,9 +1,9 @@
 """The fleet as Prometheus metrics, computed at each scrape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from lpvstream_services.dashboard.condition import CONDITIONS
@@ -11,11 +11,34 @@ from lpvstream_services.dashboard.fleet import Fleet
 from lpvstream_services.dashboard.messages import DRIFT_STATES
 from lpvstream_services.dashboard.plant import Plant
 
-_STATUS_COUNTERS = {
-    "accepted": ("samples_accepted", "Samples accepted"),
-    "duplicates": ("samples_duplicate", "Samples dropped as repeats"),
-    "gaps": ("gaps", "Gaps in the samples"),
-    "rejected": ("payloads_rejected", "Payloads that could not be read"),
+Sample = tuple[str, float | None, dict[str, str]]  # a name in _HELP, the value if it is known, and labels
+
+_HELP = {
+    "healthy": "1 while /healthz reports no problem",
+    "broker_connected": "1 while connected to the broker",
+    "service_online": "1 while a service is online",
+    "condition": "1 for the condition on the fleet page",
+    "drift_state": "1 for the drift state",
+    "drift_watching": "1 while samples are tested for drift",
+    "drift_info": "Why the plant is not watched, and what changed",
+    "drift_acknowledged": "1 while an alarm is acknowledged",
+    "drift_statistic": "Statistic of the last drift test",
+    "drift_threshold": "Threshold of the last drift test",
+    "model_usable": "1 while a controller may rely on the model",
+    "model_info": "Why it may not",
+    "model_pinned": "1 while the model is pinned",
+    "model_age_seconds": "Time since the model's last sample",
+    "model_version": "Version of the model",
+    "model_warnings": "Warnings on the model",
+    "model_fit_percent": "Held-out fit of the model",
+    "samples_accepted_total": "Samples accepted",
+    "samples_duplicate_total": "Samples dropped as repeats",
+    "gaps_total": "Gaps in the samples",
+    "payloads_rejected_total": "Payloads that could not be read",
+    "unrealized_samples": "Samples accepted since the last finished realization",
+    "silence_seconds": "Time since a sample was accepted",
+    "window_oldest_seconds": "Age of the oldest sample in the window",
+    "window_newest_seconds": "Age of the newest sample with excitation",
 }
 
 
@@ -23,144 +46,63 @@ class Scrape(Collector):
     """The metrics at one moment. They may then be formatted in another thread, which is the slow part."""
 
     def __init__(self, fleet: Fleet, problem: str | None) -> None:
-        self._fleet = fleet
-        self._families = [
-            *self._service_metrics(problem),
-            *self._plant_states(),
-            *self._watching(),
-            *self._usable(),
-            *self._plant_numbers(),
-            self._fits(),
-            *PROCESS_COLLECTOR.collect(),
-        ]
+        self._families = {}
+        for name, description in _HELP.items():
+            kind = "counter" if name.endswith("_total") else "gauge"
+            self._families[name] = Metric(f"lpvstream_{name.removesuffix('_total')}", description, kind)
+        self._add("healthy", not problem, {})
+        self._add("broker_connected", bool(fleet.connected), {})
+        for service, is_online in fleet.services.items():
+            self._add("service_online", is_online, {"id": service})
+        for plant in fleet.plants.values():
+            for name, value, labels in (*_drift(fleet, plant), *_model(fleet, plant), *_ingest(fleet, plant)):
+                self._add(name, value, {"plant": plant.name} | labels)
 
     def collect(self) -> list[Metric]:
-        return self._families
+        return [*self._families.values(), *PROCESS_COLLECTOR.collect()]
 
     def text(self) -> bytes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        return generate_latest(registry)
+        return generate_latest(self)
 
-    def _service_metrics(self, problem: str | None) -> Iterator[Metric]:
-        fleet = self._fleet
-        yield GaugeMetricFamily("lpvstream_healthy", "1 while /healthz reports no problem", not problem)
-        yield GaugeMetricFamily(
-            "lpvstream_broker_connected", "1 while connected to the broker", bool(fleet.connected)
-        )
-        online = GaugeMetricFamily("lpvstream_service_online", "1 while a service is online", labels=["id"])
-        for service, is_online in fleet.services.items():
-            online.add_metric([service], is_online)
-        yield online
-
-    def _plant_states(self) -> Iterator[Metric]:
-        # Every state has a series, so that none appears or vanishes as a plant changes state.
-        conditions = GaugeMetricFamily(
-            "lpvstream_condition", "1 for the condition on the fleet page", labels=["plant", "condition"]
-        )
-        drift = GaugeMetricFamily("lpvstream_drift_state", "1 for the drift state", labels=["plant", "state"])
-        for plant in self._fleet.plants.values():
-            current = self._fleet.condition(plant).name
-            for condition in CONDITIONS:
-                conditions.add_metric([plant.name, condition], condition == current)
-            if plant.drift:
-                for state in DRIFT_STATES:
-                    drift.add_metric([plant.name, state], state == plant.drift["state"])
-        yield from (conditions, drift)
-
-    def _watching(self) -> Iterator[Metric]:
-        watching = GaugeMetricFamily(
-            "lpvstream_drift_watching", "1 while samples are tested for drift", labels=["plant"]
-        )
-        # Words have a series of their own, so that a new reason does not restart an alert's clock.
-        words = GaugeMetricFamily(
-            "lpvstream_drift_info",
-            "Why the plant is not watched, and what changed",
-            labels=["plant", "reason", "cause", "channel"],
-        )
-        for plant in self._fleet.plants.values():
-            reason, drift = self._fleet.blind_reason(plant), plant.drift or {}
-            watching.add_metric([plant.name], reason is None)
-            words.add_metric(
-                [plant.name, reason or "", drift.get("cause") or "", drift.get("channel") or ""], 1
-            )
-        yield from (watching, words)
-
-    def _usable(self) -> Iterator[Metric]:
-        usable = GaugeMetricFamily(
-            "lpvstream_model_usable", "1 while a controller may rely on the model", labels=["plant"]
-        )
-        words = GaugeMetricFamily("lpvstream_model_info", "Why it may not", labels=["plant", "unusable"])
-        for plant in self._fleet.plants.values():
-            reason = self._fleet.unusable_reason(plant)
-            usable.add_metric([plant.name], reason is None)
-            words.add_metric([plant.name, reason or ""], 1)
-        yield from (usable, words)
-
-    def _plant_numbers(self) -> Iterator[Metric]:
-        now = self._fleet.clock()
-        for key, (name, description) in _STATUS_COUNTERS.items():
-            counter = CounterMetricFamily(f"lpvstream_{name}", description, labels=["plant"])
-            yield self._fill(counter, _field("status", key))
-        gauges: list[tuple[str, str, Callable[[Plant], float | None]]] = [
-            ("unrealized_samples", "Samples accepted since the last finished realization", _unrealized),
-            ("silence_seconds", "Time since a sample was accepted", lambda plant: plant.silence(now)),
-            ("model_age_seconds", "Time since the model's last sample", lambda plant: plant.model_age(now)),
-            ("model_version", "Version of the model", lambda plant: plant.fit.version if plant.fit else None),
-            (
-                "model_warnings",
-                "Warnings on the model",
-                lambda plant: plant.fit.warnings if plant.fit else None,
-            ),
-            (
-                "model_pinned",
-                "1 while the model is pinned",
-                lambda plant: _field("status", "pinned")(plant) is not None,
-            ),
-            ("drift_acknowledged", "1 while an alarm is acknowledged", _field("drift", "acknowledged")),
-            ("window_oldest_seconds", "Age of the oldest sample in the window", _window_age("oldest")),
-            ("window_newest_seconds", "Age of the newest sample with excitation", _window_age("newest")),
-            ("drift_statistic", "Statistic of the last drift test", _field("drift", "statistic")),
-            ("drift_threshold", "Threshold of the last drift test", _field("drift", "threshold")),
-        ]
-        for name, description, read in gauges:
-            yield self._fill(GaugeMetricFamily(f"lpvstream_{name}", description, labels=["plant"]), read)
-
-    def _fits(self) -> Metric:
-        family = GaugeMetricFamily(
-            "lpvstream_model_fit_percent", "Held-out fit of the model", labels=["plant", "output", "kind"]
-        )
-        for plant in self._fleet.plants.values():
-            if plant.fit is None:
-                continue
-            for kind, fits in (("simulation", plant.fit.simulation), ("prediction", plant.fit.prediction)):
-                for output, fit in zip(plant.fit.outputs, fits, strict=False):
-                    if fit is not None:
-                        family.add_metric([plant.name, output, kind], fit)
-        return family
-
-    def _fill(
-        self, family: CounterMetricFamily | GaugeMetricFamily, read: Callable[[Plant], float | None]
-    ) -> Metric:
-        for plant in self._fleet.plants.values():
-            if (value := read(plant)) is not None:
-                family.add_metric([plant.name], value)
-        return family
+    def _add(self, name: str, value: float | None, labels: dict[str, str]) -> None:
+        if value is not None:
+            self._families[name].add_sample(f"lpvstream_{name}", labels, value)
 
 
-def _field(message: str, key: str) -> Callable[[Plant], float | None]:
-    return lambda plant: (getattr(plant, message) or {}).get(key)
+def _drift(fleet: Fleet, plant: Plant) -> Iterator[Sample]:
+    """Every state has a series, and words have their own, so that a change restarts no alert's clock."""
+    drift, current, reason = plant.drift or {}, fleet.condition(plant).name, fleet.unwatched_reason(plant)
+    yield from (("condition", name == current, {"condition": name}) for name in CONDITIONS)
+    yield from (("drift_state", name == drift["state"], {"state": name}) for name in DRIFT_STATES if drift)
+    yield from ((f"drift_{key}", drift.get(key), {}) for key in ("acknowledged", "statistic", "threshold"))
+    yield "drift_watching", reason is None, {}
+    yield "drift_info", 1, {"reason": reason or ""} | {k: drift.get(k) or "" for k in ("cause", "channel")}
 
 
-def _window_age(key: str) -> Callable[[Plant], float | None]:
-    def seconds(plant: Plant) -> float | None:
-        status = plant.status or {}
-        samples, step = (status.get("evidence") or {}).get(key), status.get("sample_time")
-        return None if samples is None or step is None else samples * step
+def _model(fleet: Fleet, plant: Plant) -> Iterator[Sample]:
+    reason = fleet.unusable_reason(plant)
+    yield "model_usable", reason is None, {}
+    yield "model_info", 1, {"unusable": reason or ""}
+    yield "model_pinned", (plant.status or {}).get("pinned") is not None, {}
+    yield "model_age_seconds", plant.model_age(fleet.clock()), {}
+    if model := plant.model:
+        yield "model_version", model.version, {}
+        yield "model_warnings", model.warnings, {}
+        for kind, fits in model.fits.items():
+            for output, fit in zip(model.outputs, fits, strict=False):
+                yield "model_fit_percent", fit, {"output": output, "kind": kind}
 
-    return seconds
 
-
-def _unrealized(plant: Plant) -> float | None:
-    accepted, realized = (_field("status", key)(plant) for key in ("accepted", "realized"))
-    return None if accepted is None or realized is None else accepted - realized
+def _ingest(fleet: Fleet, plant: Plant) -> Iterator[Sample]:
+    if not (status := plant.status):
+        return
+    yield "samples_accepted_total", status["accepted"], {}
+    yield "samples_duplicate_total", status["duplicates"], {}
+    yield "gaps_total", status["gaps"], {}
+    yield "payloads_rejected_total", status["rejected"], {}
+    yield "silence_seconds", plant.silence(fleet.clock()), {}
+    if None not in (status["accepted"], status["realized"]):
+        yield "unrealized_samples", status["accepted"] - status["realized"], {}
+    for end in ("oldest", "newest"):
+        if None not in (status["evidence"][end], status["sample_time"]):
+            yield f"window_{end}_seconds", status["evidence"][end] * status["sample_time"], {}

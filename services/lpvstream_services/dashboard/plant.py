@@ -4,7 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 from lpvstream_services.dashboard import messages
-from lpvstream_services.dashboard.history import PastModel
+from lpvstream_services.dashboard.history import ModelSummary
 from lpvstream_services.dashboard.messages import Json
 from lpvstream_services.dashboard.models import read_model
 
@@ -26,6 +26,11 @@ class DriftTest(NamedTuple):
     watching: bool
     tested: float | None  # samples
 
+    @property
+    def rank(self) -> tuple[float, bool]:
+        """Word that the samples have stopped comes after the test of the same time, which stays true."""
+        return self.time, not self.watching
+
 
 class Plant:
     """The newest message on each topic, and a bounded history of models and drift tests."""
@@ -34,7 +39,7 @@ class Plant:
         self.name = name
         self.drift: Json | None = None
         self.payloads: dict[str, bytes] = {}  # by topic; the large ones are decoded when a page asks
-        self.fits: deque[PastModel] = deque(maxlen=_MODELS_KEPT)
+        self.models: deque[ModelSummary] = deque(maxlen=_MODELS_KEPT)
         self.tests: deque[DriftTest] = deque(maxlen=_TESTS_KEPT)
         self.events: deque[Json] = deque(maxlen=_EVENTS_KEPT)
         self.unwatched_since: float | None = None  # on the plant's clock
@@ -83,9 +88,9 @@ class Plant:
         return self._status
 
     @property
-    def fit(self) -> PastModel | None:
-        """The current model's, if there is one."""
-        return self.fits[-1] if "model/json" in self.payloads else None
+    def model(self) -> ModelSummary | None:
+        """The current one, if there is one."""
+        return self.models[-1] if "model/json" in self.payloads else None
 
     def silence(self, now: float) -> float | None:
         """Seconds since a sample was last accepted."""
@@ -106,12 +111,14 @@ class Plant:
     def model_age(self, now: float) -> float | None:
         """Seconds since the model's last sample. The plant's clock need not agree with ours."""
         newest = (self.status or {}).get("time")
-        if self.fit is None or self.fit.time is None or newest is None:
+        if self.model is None or self.model.time is None or newest is None:
             return None
-        return max(newest - self.fit.time, 0.0) + (self.silence(now) or 0.0)
+        return max(newest - self.model.time, 0.0) + (self.silence(now) or 0.0)
 
     def _note_status(self, message: Json, now: float) -> None:
-        accepted, updated = messages.read_pulse(message)
+        if not messages.text(message.get("state")):
+            raise ValueError("it has no state")
+        accepted, updated = messages.number(message.get("accepted")), messages.number(message.get("updated"))
         if "status" not in self.payloads or self._last_arrival is None:
             # The first status may be an old retained one, so it is dated by its own stamp.
             self._last_arrival = min(updated or now, now) if accepted else None
@@ -130,11 +137,7 @@ class Plant:
             return
         test = DriftTest(*(drift[key] for key in DriftTest._fields))
         # Time runs backwards when a clock is reset or a record is replayed; the newer account wins.
-        # But word that the samples have stopped leaves the test before it true.
-        while self.tests and (self.tests[-1].time, not self.tests[-1].watching) >= (
-            test.time,
-            not test.watching,
-        ):
+        while self.tests and self.tests[-1].rank >= test.rank:
             self.tests.pop()
         self.tests.append(test)
         self._note_event(drift)
@@ -148,7 +151,7 @@ class Plant:
             self.events[-1] = drift | {"time": self.events[-1]["time"]}
 
     def _note_model(self, snapshot: Json) -> None:
-        fit = PastModel.of(read_model(snapshot), self.fit)
-        while self.fits and (self.fits[-1].version or 0) >= (fit.version or 0):
-            self.fits.pop()
-        self.fits.append(fit)
+        model = ModelSummary.of(read_model(snapshot), self.model)
+        while self.models and (self.models[-1].version or 0) >= (model.version or 0):
+            self.models.pop()
+        self.models.append(model)

@@ -1,31 +1,24 @@
 """A model's run through the record that gave it, as the report draws it."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
+from lpvstream import Model
 from lpvstream._internal.models import longest_dead_time
 from lpvstream._internal.records import Sampled, differ
-from lpvstream_services.dashboard.figures import plain
+from lpvstream_services.dashboard.figures import json_lists
 from lpvstream_services.dashboard.messages import Json
-
-if TYPE_CHECKING:
-    from lpvstream import Model
+from lpvstream_services.model_runs import run_model, usual_warmup
 
 _MOST_POINTS = 10_000  # of one curve
 _LAGS = 25  # beyond the dead time
 _NORMAL_95 = 1.96
 
-Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
-
-def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: int, timed: bool) -> Json:
-    """run: from a table to its measured, predicted and simulated outputs, with `warmup` samples after a gap.
-
-    timed: whether the sample time was measured or given.
-    """
+def record_view(model: Model, records: Sequence[Sampled], timed: bool) -> Json:
+    warmup = usual_warmup(model)
     gap = np.full((1, len(model.signals.channels)), np.nan)
     table = np.concatenate([part for record in records for part in (gap, record.table)][1:])
     own_times = _own_times(records, model.sample_time)
@@ -39,7 +32,7 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
         if period:
             table[used, column] = np.unwrap(table[used, column], period=period)
 
-    measured, predicted, simulated = run(_as_fitted(model, table, left_out))
+    measured, predicted, simulated = run_model(model, _as_fitted(model, table, left_out), warmup)
     ran = np.flatnonzero(np.diff(np.isfinite(predicted).all(axis=1), prepend=False, append=False))
     stretches: list[Json] = [
         *({"kind": "left_out", **each} for each in left_out),
@@ -54,8 +47,8 @@ def read_record(model: "Model", records: Sequence[Sampled], run: Run, warmup: in
     def channel(name: str, values: np.ndarray, **runs: np.ndarray) -> Json:
         curves = {"measured": values} | runs
         kept = {key: thinned(curve, step) for key, curve in curves.items()}
-        return {"name": name, "range": plain(np.array([values[used].min(), values[used].max()]))} | {
-            key: {"time": plain(times[rows]), "values": plain(curves[key][rows])}
+        return {"name": name, "range": json_lists(np.array([values[used].min(), values[used].max()]))} | {
+            key: {"time": json_lists(times[rows]), "values": json_lists(curves[key][rows])}
             for key, rows in kept.items()
         }
 
@@ -95,7 +88,7 @@ def _own_times(records: Sequence[Sampled], sample_time: float) -> np.ndarray | N
     return np.concatenate([np.append(clock, clock[-1]) for clock in clocks])[:-1]
 
 
-def _as_fitted(model: "Model", table: np.ndarray, left_out: Sequence[Json]) -> np.ndarray:
+def _as_fitted(model: Model, table: np.ndarray, left_out: Sequence[Json]) -> np.ndarray:
     """As in the fit, the state runs on through an output's faulty readings, and all else is a gap."""
     fitted, gaps = table.copy(), np.zeros(len(table), bool)
     faulty = np.zeros(table.shape, bool)

@@ -1,22 +1,21 @@
 """The model's views as one HTML file that needs nothing else."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from lpvstream import Model
+from lpvstream._internal.records import Sampled
 from lpvstream_services.dashboard.assets import MODEL_SCRIPTS, STATIC, plotly_script, render
-from lpvstream_services.dashboard.messages import Json
 from lpvstream_services.dashboard.models import read_model
-
-if TYPE_CHECKING:
-    from lpvstream import Model
+from lpvstream_services.dashboard.record import record_view
 
 _SCRIPTS = ("text.js", *MODEL_SCRIPTS, "report.js")
 
 
-def write_report(path: str | Path, model: "Model", record: Json) -> None:
-    """record: from `read_record`."""
-    snapshot = model.to_dict()
+def write_report(path: str | Path, model: Model, records: Sequence[Sampled], timed: bool) -> None:
+    """timed: whether the sample time was measured or given."""
+    snapshot, record = model.to_dict(), record_view(model, records, timed)
     data = {"model": read_model(snapshot), "download": json.dumps(snapshot), "record": record}
     scripts = [plotly_script(), *(STATIC / name for name in _SCRIPTS)]
     page = render(

@@ -13,7 +13,6 @@ from lpvstream_services.dashboard.models import read_model
 from lpvstream_services.dashboard.plant import Plant
 
 _MOST_ROWS = 1000  # the filters reach the others
-_FIT_KEYS = ("version", "time", "outputs", "simulation", "prediction")
 
 # Each column sorts worst first. Fits are rounded so that rows do not swap with every model.
 _ORDERS: dict[str, Callable[[Json], object]] = {
@@ -46,7 +45,9 @@ def plant_view(fleet: Fleet, plant: Plant, source: str = "", output: str = "") -
     suspected = drift.get("state") in ("warning", "alarm")
     ranked = drift["channels"] if suspected else []
     named = [drift["channel"], *(entry["channel"] for entry in ranked)] if suspected else []
-    fits = sorted(plant.fits, key=lambda fit: fit.time or 0)  # a pinned model comes again, with its old time
+    models = sorted(
+        plant.models, key=lambda past: past.time or 0
+    )  # a pinned model comes again, with its old time
     return _row(fleet, plant) | {
         "status": plant.status,
         "onset": drift.get("onset"),
@@ -57,8 +58,8 @@ def plant_view(fleet: Fleet, plant: Plant, source: str = "", output: str = "") -
         "candidate": _read(plant.payloads.get("candidate"), read_model),
         "reference": reference,
         "trace": _read(plant.payloads.get("trace"), messages.read_trace),
-        "fits": [{key: getattr(fit, key) for key in _FIT_KEYS} for fit in fits],
-        "trend": history.trend(fits, reference, source, output),
+        "fits": [{"version": m.version, "time": m.time, "outputs": m.outputs} | m.fits for m in models],
+        "trend": history.trend(models, reference, source, output),
         "tests": list(plant.tests),
         "untested": _untested(fleet, plant),
         "silent": fleet.is_silent(plant),
@@ -76,7 +77,7 @@ def _untested(fleet: Fleet, plant: Plant) -> list[list[float]]:
         for before, after in itertools.pairwise(tests)
         if not (before.watching and after.watching) or 0 < 2 * block < after.time - before.time
     ]
-    if tests and fleet.blind_reason(plant):
+    if tests and fleet.unwatched_reason(plant):
         newest = max(status.get("time") or tests[-1].time, tests[-1].time)
         silence = fleet.is_silent(plant) and plant.silence(fleet.clock())
         pieces.append([tests[-1].time, newest + round(silence or 0)])
@@ -94,7 +95,7 @@ def _events(fleet: Fleet, plant: Plant) -> list[Json]:
         event | {"change": describe_change(event) if event["state"] == "alarm" else None}
         for event in plant.events
     ]
-    if plant.drift and plant.drift["state"] != "calibrating" and (reason := fleet.blind_reason(plant)):
+    if plant.drift and plant.drift["state"] != "calibrating" and (reason := fleet.unwatched_reason(plant)):
         since = plant.drift["time"] if plant.unwatched_since is None else plant.unwatched_since
         events.append({"time": max(since, events[-1]["time"]), "state": "unwatched", "change": reason})
     return events
@@ -103,7 +104,7 @@ def _events(fleet: Fleet, plant: Plant) -> list[Json]:
 def _row(fleet: Fleet, plant: Plant) -> Json:
     condition, status, drift = fleet.condition(plant), plant.status or {}, plant.drift or {}
     statistic, threshold = drift.get("statistic"), drift.get("threshold")
-    watching = fleet.blind_reason(plant) is None
+    watching = fleet.unwatched_reason(plant) is None
     if not watching and drift.get("state") == "ok":
         statistic = None  # a low figure would vouch for samples that were never tested
     fit_kind, fit = _worst_fit(plant)
@@ -118,8 +119,8 @@ def _row(fleet: Fleet, plant: Plant) -> Json:
         "candidate_version": plant.candidate_version,
         "fit": fit,
         "fit_kind": fit_kind,
-        "version": plant.fit and plant.fit.version,
-        "warnings": plant.fit and plant.fit.warnings,
+        "version": plant.model and plant.model.version,
+        "warnings": plant.model and plant.model.warnings,
         "model_age": messages.number(plant.model_age(fleet.clock())),
         "drift": messages.number(statistic / threshold) if statistic is not None and threshold else None,
         "accepted": status.get("accepted"),
@@ -129,8 +130,8 @@ def _row(fleet: Fleet, plant: Plant) -> Json:
 
 def _worst_fit(plant: Plant) -> tuple[str | None, float | None]:
     """The worst output's fit: in simulation, or in prediction for a plant whose free run diverges."""
-    if plant.fit:
-        for kind, fits in (("simulation", plant.fit.simulation), ("prediction", plant.fit.prediction)):
+    if plant.model:
+        for kind, fits in plant.model.fits.items():
             if fits and None not in fits:
                 return kind, min(fit for fit in fits if fit is not None)
     return None, None

@@ -132,9 +132,9 @@ def _application(fleet: Fleet, health: Health) -> Starlette:
 
     async def download(request: Request) -> Response:
         plant = fleet.plants.get(request.query_params.get("name", ""))
-        if plant is None or plant.fit is None:
+        if plant is None or plant.model is None:
             return PlainTextResponse("No model has been published for this plant.\n", 404)
-        filename = quote(f"{plant.name}-v{plant.fit.version or 0:.0f}.json", safe="")
+        filename = quote(f"{plant.name}-v{plant.model.version or 0:.0f}.json", safe="")
         headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{filename}"}
         return Response(plant.payloads["model/json"], media_type="application/json", headers=headers)
 
