@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -15,7 +17,13 @@ _OFF_THE_NETWORK = [
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
+# Each window would otherwise load the pages of an address bar that nobody sees.
+_NO_ADDRESS_BAR = "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,PreloadTopChromeWebUI"
 _PATIENCE_MS = 120_000
+_QUICKER_REFRESH = """{
+    const later = setTimeout;
+    window.setTimeout = (then, ms, ...rest) => later(then, ms === 1000 ? 150 : ms, ...rest);
+}"""
 
 
 # Playwright keeps an event loop running, which would break asynchronous tests in later modules.
@@ -24,18 +32,24 @@ def browser():
     chromium = require_program("chromium")
     expect.set_options(timeout=_PATIENCE_MS)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=_OFF_THE_NETWORK)
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=[*_OFF_THE_NETWORK, _NO_ADDRESS_BAR]
+        )
         yield browser
         browser.close()
 
 
-@pytest.fixture
-def page(browser, request):
-    """A page that fails its test on a script error, or on a request that writes or leaves this machine.
+@contextmanager
+def _window(browser, **options):
+    with browser.new_context(timezone_id="Europe/Paris", **options) as context:
+        context.set_default_timeout(_PATIENCE_MS)
+        context.add_init_script(_QUICKER_REFRESH)
+        yield context.new_page()
 
-    An indirect parameter gives other options of its context.
-    """
-    options = {"viewport": {"width": 1400, "height": 1000}, "timezone_id": "UTC"}
+
+@contextmanager
+def _watched(page):
+    """Fails the test on a script error, or on a request that writes or leaves this machine."""
     faults = []
 
     def check_request(request):
@@ -48,18 +62,47 @@ def page(browser, request):
         if message.type == "error" and "net::ERR_" not in message.text:  # tests stop the server
             faults.append(message.text)
 
-    with browser.new_context(**options | getattr(request, "param", {})) as context:
-        context.set_default_timeout(_PATIENCE_MS)
-        page = context.new_page()
-        page.on("pageerror", faults.append)
-        page.on("request", check_request)
-        page.on("console", check_log)
-        yield page
+    def note_error(error):
+        faults.append(error)
+
+    listeners = {"pageerror": note_error, "request": check_request, "console": check_log}
+    for event, listener in listeners.items():
+        page.on(event, listener)
+    yield page
+    page.goto("about:blank")
+    for event, listener in listeners.items():
+        page.remove_listener(event, listener)
     assert not faults
 
 
-@pytest.fixture
-def site():
+# A module's tests share a window and a server, since Plotly takes seconds to load in a new one.
+@pytest.fixture(scope="module")
+def desktop(browser):
+    with _window(browser, viewport={"width": 1400, "height": 1000}) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def server():
     site = Site().start()
     yield site
     site.stop()
+
+
+@pytest.fixture
+def page(desktop):
+    with _watched(desktop):
+        yield desktop
+
+
+@pytest.fixture
+def phone(browser):
+    touch = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
+    with _window(browser, **touch) as page, _watched(page):
+        yield page
+
+
+@pytest.fixture
+def site(server):
+    server.reset()
+    return server

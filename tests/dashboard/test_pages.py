@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from lpvstream_services.dashboard.assets import STATIC
 from support.pages import LONG, cut_off, distance, open_plant, series
 from support.published import NOW, drift, healthy, lag, snapshot, status, trace
 
@@ -46,8 +47,9 @@ def test_fleet_page_starts_empty_and_follows_the_plants(page, site):
 
 
 def test_fleet_of_500_is_sorted_filtered_and_linked(page, site):
+    good = healthy()
     for i in range(500):
-        site.publish(f"line{i:03}", **healthy() | {"model": snapshot(fit=50.0 if i == 250 else 95.0)})
+        site.publish(f"line{i:03}", **good | {"model": snapshot(fit=50.0)} if i == 250 else good)
     page.goto(site.url)
     names = page.locator("#rows a")
     expect(names).to_have_count(500)
@@ -81,11 +83,8 @@ def test_focus_stays_on_a_row_that_moves(page, site):
     assert page.evaluate("document.activeElement.textContent") == "c"
 
 
-PHONE = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
-
-
-@pytest.mark.parametrize("page", [PHONE], indirect=True)
-def test_on_a_phone_all_is_in_view_and_a_swipe_scrolls(page, site):
+def test_on_a_phone_all_is_in_view_and_a_swipe_scrolls(phone, site):
+    page = phone
     names = {"inputs": [LONG + "1", LONG + "2"], "outputs": [LONG + "3", LONG + "4"]}
     alarm = drift("alarm", cause="gain", channel=LONG + "1", size=-0.3)
     site.publish("pump", model=snapshot(**names), candidate=snapshot(version=7, **names), drift=alarm)
@@ -200,7 +199,7 @@ def test_the_candidate_stands_beside_the_pinned_model(page, site):
     expect(page.locator("#usable small")).to_have_text("version 5 is pinned")
 
 
-def test_poles_of_awkward_matrices(page, site):
+def test_poles_of_awkward_matrices(page):
     rng = np.random.default_rng(0)
     scales = 10.0 ** np.arange(-3, 3)
     matrices = [
@@ -211,13 +210,12 @@ def test_poles_of_awkward_matrices(page, site):
         np.kron(np.eye(3), [[0.6, 0.7], [-0.7, 0.6]]),
         rng.normal(size=(6, 6)) * scales / scales[:, None],
     ]
-    open_plant(page, site)
+    page.add_script_tag(path=STATIC / "linear.js")
     for A in matrices:
         found = np.array(page.evaluate("A => eigenvalues(A)", A.tolist())) @ [1, 1j]
         assert distance(found, np.linalg.eigvals(A)) < 1e-4
 
 
-@pytest.mark.parametrize("page", [{"timezone_id": "Europe/Paris"}], indirect=True)
 def test_a_plant_with_no_input_or_scheduling_and_unix_times(page, site):
     model = snapshot(inputs=[], scheduling=[], time=NOW)
     site.publish("pump", model=model, drift=drift(time=NOW))

@@ -61,8 +61,8 @@ def test_a_model_says_which_samples_it_held_out():
     np.testing.assert_allclose((starts + stops) / 2, 40 + 45 * (np.arange(8) + 0.5), atol=1)
 
 
-@pytest.mark.parametrize("page", [{"timezone_id": "Asia/Tokyo"}], indirect=True)
 def test_two_files_keep_their_dates_and_their_gap(page, tmp_path):
+    """The browser is an hour ahead of UTC."""
     later, earlier = ((lag_record(100), NOW + start + 0.5 * np.arange(100)) for start in (3600, 0))
     open_report(page, tmp_path, lag(), later, earlier)
     measured = series(page, "trace")[0]

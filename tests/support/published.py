@@ -122,6 +122,14 @@ class Site:
     def clear(self, plant, suffix):
         self._loop.call_soon_threadsafe(self.fleet.receive, f"lpvstream/{plant}/{suffix}", b"")
 
+    def reset(self):
+        """Back to an empty fleet, once all that was published has arrived."""
+        if not self._thread:
+            self.start()
+        asyncio.run_coroutine_threadsafe(asyncio.sleep(0), self._loop).result()
+        self.now, self.problem = NOW, None
+        self.fleet.plants, self.fleet.services, self.fleet.connected = {}, {}, True
+
     def start(self):
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])
         self._thread.start()
