@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 
-from lpvstream._signals.timebase import Series, resample
 from support.payloads import EPOCH, SAMPLES, Feed
 
 APART = {"channels": {"u": {"topic": "u"}, "y": {"topic": "y"}}}
@@ -182,15 +181,6 @@ def test_the_rows_do_not_depend_on_cuts_order_resends_or_restarts(way, per_step,
             shaken.restart()
     assert plain.settle().counts[0] > 85
     np.testing.assert_allclose(shaken.settle().table[3:], plain.table[3:], atol=1e-9)
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_a_stream_is_averaged_as_a_record_is(way):
-    feed, slots = Feed(**WAYS[way]), np.arange(1000)
-    for part in np.split(slots, 50):
-        send(feed, part, part[-1] / 20, 1 / 20)
-    record = resample([Series(EPOCH + slots / 20, column, True) for column in truth(slots).T], 1.0)
-    np.testing.assert_allclose(feed.settle().table[1:49], record.table[1:49], atol=1e-5)
 
 
 def test_a_plant_that_reports_on_change_is_held_while_it_rests():

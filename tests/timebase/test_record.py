@@ -49,6 +49,14 @@ def test_interpolation_needs_two_good_neighbours(seed):
     np.testing.assert_allclose(interpolated(ticks / TICKS, values, grid, 1.0, 2.0), expected, atol=1e-12)
 
 
+def test_channels_that_share_their_times_are_averaged_as_each_alone():
+    (ticks, one, grid), other = scattered(0), scattered(1)[1]
+    means = [
+        step_means(ticks / TICKS, values, grid, 1.0, 2.0) for values in (one, other, np.array([one, other]))
+    ]
+    np.testing.assert_array_equal(means[2], means[:2])
+
+
 def test_one_wild_value_spoils_only_its_own_step():
     values = np.arange(40.0)
     values[5] = 1e300

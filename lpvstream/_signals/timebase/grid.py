@@ -1,8 +1,10 @@
 """The time grid of a stream."""
 
+import math
 from typing import Any
 
 ON_GRID = 0.1  # in steps: a smaller offset needs no correction
+OUTAGE = 10  # steps, after which a source may come back in another phase
 _SLOWEST_GAIN = 0.02  # follows a clock that is up to about 1% fast or slow
 
 
@@ -20,11 +22,17 @@ class Grid:
     def anchor(self, time: float) -> None:
         """Make `time` slot 0, and the next slot to fill."""
         self.origin, self.next = time, 0
-        self.relearn()
-
-    def relearn(self) -> None:
-        """Follow the phase quickly again, as after an outage."""
         self._mean_offset, self._observed = 0.0, 0
+
+    def skip_to(self, time: float) -> None:
+        """Leave out at least one slot, and go on at the one nearest to `time`."""
+        steps = max(self.offset(time), 1.0)
+        if steps > 1e12:  # beyond this, whole steps are lost in rounding
+            self.anchor(time)
+            return
+        self.next += math.floor(steps + 0.5)
+        if steps > OUTAGE:  # follow the phase quickly again
+            self._mean_offset, self._observed = 0.0, 0
 
     @property
     def next_time(self) -> float:

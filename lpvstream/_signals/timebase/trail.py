@@ -1,4 +1,4 @@
-"""One channel of a stream: the values that wait for their place on the grid."""
+"""The resampler of streams: values that wait for their place on the grid."""
 
 import bisect
 import math
@@ -12,16 +12,19 @@ from lpvstream._signals.timebase.rules import FAST, TIE, step_means
 class Trail:
     """Values in order of time. A grid time takes a fast channel's mean, else the nearest or a held value.
 
+    A value is one channel's number, or a whole row of channels that share their times.
     `known_until` is when each value was last vouched for, and `ends` when its source was lost, if it was.
     """
 
-    def __init__(self, step: float, max_hold: float, averaged: bool) -> None:
-        self._step, self._tie, self._max_hold, self._averaged = step, TIE * step, max_hold, averaged
+    def __init__(self, step: float, max_hold: float, averaged_below: float) -> None:
+        """Values are fast where they lie less than `averaged_below` steps apart."""
+        self._step, self._tie, self._max_hold = step, TIE * step, max_hold
+        self._longest_fast = averaged_below * step
         self.clear()
 
     def clear(self) -> None:
         self.times: list[float] = []
-        self.numbers: list[float] = []
+        self.numbers: list[Any] = []
         self.known_until: list[float] = []
         self.ends: list[float] = []
         self._fast = False  # at the last grid time
@@ -30,7 +33,7 @@ class Trail:
     def newest(self) -> float:
         return self.times[-1] if self.times else -math.inf
 
-    def insert(self, time: float, number: float) -> None:
+    def insert(self, time: float, number: float | list[float]) -> None:
         at = bisect.bisect_right(self.times, time)
         self.times.insert(at, time)
         self.numbers.insert(at, number)
@@ -84,16 +87,15 @@ class Trail:
         spacing = times[-1] - times[-2] if len(times) > 1 else self._step
         return time <= times[-1] + min(spacing, self._step) / 2 - self._tie
 
-    def take(self, time: float, index: int | None) -> float | None:
-        """The number for a grid time whose `nearest` is `index`: NaN if bad, and None if too old."""
+    def take(self, time: float, index: int | None) -> Any:
+        """The value for a grid time whose `nearest` is `index`: NaN if bad, and None if too old."""
         fast = self._fast_values(time)
         self._fast = fast is not None
         if fast:
             start, stop, spacing = fast
-            times, numbers = np.array(self.times[start:stop]) - time, np.array(self.numbers[start:stop])
-            return step_means(
-                times, numbers, np.zeros(1), self._step, max(self._max_hold, 2 * spacing)
-            ).item()
+            times, numbers = np.array(self.times[start:stop]) - time, np.array(self.numbers[start:stop]).T
+            hold = max(self._max_hold, 2 * spacing)
+            return step_means(times, numbers, np.zeros(1), self._step, hold)[..., 0].tolist()
         if index is None:
             return None
         fresh = time - self.known_until[index] <= self._max_hold + self._tie
@@ -103,13 +105,13 @@ class Trail:
     def _fast_values(self, time: float) -> tuple[int, int, float] | None:
         """If the channel is fast here: the slice of values in force during this step, and their spacing."""
         times, step, early = self.times, self._step, time - self._tie
-        if not self._averaged:
+        if not self._longest_fast:
             return None
         first, stop = bisect.bisect_left(times, early - 2 * step), bisect.bisect_left(times, early + step)
         if stop - first < 2 or times[stop - 1] < early:
             return None
         spacing = (times[stop - 1] - times[first]) / (stop - first - 1)
-        if spacing >= FAST * step:
+        if spacing >= self._longest_fast:
             return None
         return max(bisect.bisect_right(times, time + self._tie) - 1, 0), stop, spacing
 

@@ -15,7 +15,6 @@ from lpvstream_services.plant.ingest.spec import HOLD_STEPS, IngestSpec
 from lpvstream_services.plant.ingest.track import Track
 
 _SNAP = 0.2  # in steps: a first sample this near to a whole multiple of the step is put on it
-_OUTAGE_STEPS = 10
 _SILENCES_KEPT = 32
 # In steps: what held values may bridge when no channel reports at all.
 _LONGEST_HABIT, _LONGEST_SILENCE = 300, 10_000
@@ -36,9 +35,7 @@ class Aligner:
         self._tracks = [Track(source, spec) for source in spec.sources]
         self._shortest_hold = min(source.max_hold for source in spec.sources)
         self._deaths_are_told = all(is_data_topic(source.topic or "") for source in spec.sources)
-        self._silences: deque[int] = deque(
-            maxlen=_SILENCES_KEPT
-        )  # steps between rows with a value of their own
+        self._silences = deque[int](maxlen=_SILENCES_KEPT)  # steps between rows with a value of their own
         self._last_heard = -math.inf
         self._grid = Grid(self._step)
         self._admission = Admission(spec, self._tracks, output, self._closed_until, self._start_again)
@@ -168,15 +165,8 @@ class Aligner:
         return (steps + 1.5) * self._step
 
     def _skip_to(self, time: float) -> None:
-        """Leave a gap from the next grid point to the one nearest to `time`, of at least one step."""
         self._output.gap(self._grid.next_time)
-        steps = max(self._grid.offset(time), 1.0)
-        if steps > 1e12:  # beyond this, whole steps are lost in rounding
-            self._grid.anchor(time)
-            return
-        self._grid.next += math.floor(steps + 0.5)
-        if steps > _OUTAGE_STEPS:
-            self._grid.relearn()
+        self._grid.skip_to(time)
 
     def _explain_silence(self, seconds: float, nearest: list[tuple[Track, int | None]]) -> str:
         return next((track.loss for track, index in nearest if track.has_ended(index)), None) or (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvstream._internal.timebase import FAST, ON_GRID, TIE, Grid, step_means
+from lpvstream._internal.timebase import FAST, ON_GRID, OUTAGE, TIE, Grid, Trail
 from lpvstream_services.payloads.decoding import MAX_ROWS
 from lpvstream_services.payloads.values import END_OF_TIME
 from lpvstream_services.plant.ingest.backlog import Backlog, Runs
@@ -15,12 +15,14 @@ from lpvstream_services.plant.ingest.resolution import Resolution
 from lpvstream_services.plant.ingest.spec import IngestSpec
 
 _REMEMBERED = 16_384
-_OUTAGE_STEPS = 10  # after this long, a source may come back in another phase
 _LONE_SAMPLES = 5
 
 
 class Sequencer:
-    """The result does not depend on how the rows are cut into blocks."""
+    """As in a record, rows at the grid's own rate are kept as they are, and only faster ones are resampled.
+
+    The result does not depend on how the rows are cut into blocks.
+    """
 
     def __init__(self, spec: IngestSpec, output: Output) -> None:
         self._spec, self._output, self._step = spec, output, spec.sample_time
@@ -35,7 +37,7 @@ class Sequencer:
         self._lone = 0
         self._ramp: np.ndarray = np.empty(0)
         self._backlog = Backlog(spec, output)
-        self._gathered: list[list[float]] = []  # [time, *values] of a fast source, for the next sample's mean
+        self._fast_rows = Trail(self._step, max_hold=0.0, averaged_below=math.inf)
 
     def push_steady(self, times: np.ndarray, table: np.ndarray) -> Aligned | None:
         """The hot path: take good rows that are exactly the next grid points. None for any others."""
@@ -125,7 +127,7 @@ class Sequencer:
 
     def _jump(self, run: list[Row]) -> None:
         seconds = run[0].time - self._newest
-        self._average()
+        self._end_fast_rows()
         self._output.gap(self._grid.next_time)
         self._begin(run[0])
         for row in run[1:]:
@@ -136,7 +138,7 @@ class Sequencer:
 
     def _begin(self, row: Row) -> None:
         self._grid.anchor(row.time)
-        self._newest, self._steady, self._gathered = row.time, self._pace >= FAST, []
+        self._newest, self._steady = row.time, self._pace >= FAST
         self._emit(row)
 
     def _advance(self, row: Row) -> None:
@@ -144,15 +146,17 @@ class Sequencer:
         seconds, offset = row.time - self._newest, self._grid.offset(row.time)
         spacing, on_grid = seconds / self._step, abs(offset) < ON_GRID
         self._resolution.advance(seconds)
-        self._pace = 1.0 if on_grid and self._steady else self._pace + 0.2 * (min(spacing, 2.0) - self._pace)
+        self._pace = 1.0 if on_grid and self._steady else self._pace + 0.2 * (min(spacing, 1.5) - self._pace)
         self._usual = min(max(spacing, self._usual / 1.3), 1.1 * self._usual, 1.0)
         self._newest, self._steady = row.time, False
-        if self._pace < FAST:
-            self._gather(row)
+        if self._pace < (
+            (1 + FAST) / 2 if self._fast_rows.times else FAST
+        ):  # so that a gap ends no averaging
+            self._resample(row)
             return
-        if self._gathered:
-            self._average()
-            self._gathered, offset = [], self._grid.offset(row.time)
+        if self._fast_rows.times:
+            self._end_fast_rows()
+            offset = self._grid.offset(row.time)
         if offset < -0.5:
             self._guard.history.add(row)
             self._output.duplicates += 1
@@ -161,56 +165,48 @@ class Sequencer:
         if offset >= 0.5:
             self._output.gap(self._grid.next_time)
             self._explain_gap(seconds)
-            if offset > _OUTAGE_STEPS:
+            if offset > OUTAGE:
                 self._begin(row)
                 return
-            self._grid.next += math.floor(offset + 0.5)
+            self._grid.skip_to(row.time)
             offset = self._grid.offset(row.time)
         if spacing > FAST:
             self._grid.follow(offset)
         self._steady = abs(offset) < ON_GRID
         self._emit(row)
 
-    def _gather(self, row: Row) -> None:
+    def _resample(self, row: Row) -> None:
         """Keep a row of a fast source until its step is over."""
-        if self._grid.offset(row.time) >= 1 - TIE:
-            self._average()
-        offset = self._grid.offset(row.time)
-        if offset >= 1 - TIE:
-            self._output.gap(self._grid.next_time)
-            self._gathered = []
-            if offset > _REMEMBERED:
-                self._grid.anchor(row.time)
-            else:
-                self._grid.next += math.floor(offset + TIE)
+        trail, grid = self._fast_rows, self._grid
         self._guard.history.add(row)
-        if offset < -TIE:  # of a step that has its sample, but in force when the next begins
-            self._gathered = []
-        self._output.duplicates += offset < -TIE or len(self._gathered) >= MAX_ROWS
-        if len(self._gathered) < MAX_ROWS:
-            self._gathered.append([row.time, *row.values])
+        if grid.offset(row.time) >= 1 - TIE:
+            self._close_step()
+            if grid.offset(row.time) >= 1 - TIE:
+                self._output.gap(grid.next_time)
+                grid.skip_to(row.time - (0.5 - TIE) * self._step)  # to the step in which it lies
+                trail.clear()
+        self._output.duplicates += grid.offset(row.time) < -TIE or grid.offset(trail.newest) > -TIE
+        if len(trail.times) < MAX_ROWS:
+            trail.insert(row.time, row.values)
 
-    def _average(self) -> None:
-        """Make the next sample from the gathered rows, if any of them lie in its step."""
-        time = self._grid.next_time
-        own = sum(row[0] > time - TIE * self._step for row in self._gathered)
-        if not own:
+    def _close_step(self) -> None:
+        trail, time = self._fast_rows, self._grid.next_time
+        if self._grid.offset(trail.newest) <= -TIE:
             return
-        times, *columns = np.array(self._gathered).T
-        times, self._gathered = times - time, self._gathered[-1:]
-        hold = 2 * (np.ptp(times) / (len(times) - 1) if len(times) > 1 else self._pace * self._step)
-        means = [
-            step_means(times, column, np.zeros(1), self._step, hold).item()
-            if source.averaged
-            else column.item(np.argmin(np.abs(times)))
-            for source, column in zip(self._spec.sources, columns, strict=True)
-        ]
-        self._output.duplicates += own - 1
+        index = trail.nearest(time)
+        nearest = trail.numbers[index or 0]
+        means = trail.take(time, index) or [math.nan] * len(nearest)
+        trail.forget_before(time + self._step, keep=1)
         self._output.tell(
             f"Samples come faster than sample_time = {self._step:g}, so those of each step are averaged. "
             "All but one of them count as duplicates."
         )
-        self._put(time, means)
+        channels = zip(self._spec.sources, means, nearest, strict=True)
+        self._put(time, [mean if source.averaged else value for source, mean, value in channels])
+
+    def _end_fast_rows(self) -> None:
+        self._close_step()
+        self._fast_rows.clear()
 
     def _explain_gap(self, seconds: float) -> None:
         if self._resolution.too_coarse:
@@ -237,12 +233,13 @@ class Sequencer:
         self._output.tell(self._spec.sources[column].bad_value_notice)
 
     def state(self) -> dict[str, Any]:
+        trail = self._fast_rows
         return {
             "grid": self._grid.state(),
             "guard": self._guard.state(),
             "newest": self._newest,
             "flow": [self._steady, self._pace, self._retracing, self._usual],
-            "step": list(self._gathered),
+            "step": [[time, *row] for time, row in zip(trail.times, trail.numbers, strict=True)],
             "backlog": self._backlog.state(),
         }
 
@@ -255,7 +252,8 @@ class Sequencer:
             self._grid.restore(state["grid"])
             self._guard.restore(state["guard"], *kept)
             self._steady, self._pace, self._retracing, self._usual = state["flow"]
-            self._gathered = list(state["step"])
+            for time, *row in state["step"]:
+                self._fast_rows.insert(time, row)
             self._backlog.restore(state["backlog"])
         elif self._newest > -math.inf:
             self._grid.anchor(self._newest + self._step)

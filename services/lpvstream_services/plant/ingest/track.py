@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvstream._internal.timebase import Trail
+from lpvstream._internal.timebase import FAST, Trail
 from lpvstream_services.plant.ingest.jumps import JumpGuard, Row
 from lpvstream_services.plant.ingest.punctuality import Punctuality
 from lpvstream_services.plant.ingest.resolution import Resolution
@@ -29,7 +29,7 @@ class Track(Trail):
         self.punctuality = Punctuality(spec.max_wait)
         self.fault = source.bad_value_notice
         self.loss = ""
-        super().__init__(spec.sample_time, source.max_hold, source.averaged)
+        super().__init__(spec.sample_time, source.max_hold, FAST if source.averaged else 0.0)
 
     def has_ended(self, index: int | None) -> bool:
         return index is not None and self.ends[index] < math.inf
