@@ -1,7 +1,6 @@
-"""The bulk reader and writer give what was sent, however the bytes arrive, and leave all else to paho."""
+"""The bulk reader gives what was sent, however the bytes arrive, and leaves all else to paho."""
 
 import asyncio
-import itertools
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from paho.mqtt.properties import Properties
 from lpvstream_services import mqtt
 from lpvstream_services.mqtt.client import ManualClient, client_options, opened
 from lpvstream_services.mqtt.inflow import Inflow, Publication
-from lpvstream_services.mqtt.outflow import Outflow
 
 # As the MQTT 3.1.1 specification spells them: a duplicate at QoS 1 with the number 258, and its PUBACK.
 PUBLISH, PUBACK = b"\x3a\x09\x00\x03a/b\x01\x02hi", b"\x40\x02\x01\x02"
@@ -25,9 +23,8 @@ def filled(data, has_properties=False):
 
 def test_packets_in_a_row():
     inflow = filled(PUBLISH + PUBACK)
-    assert inflow.confirmation() is None
     assert inflow.publication() == Publication("a/b", b"hi", 258, retain=False, dup=True)
-    assert (inflow.publication(), inflow.confirmation()) == (None, 258)
+    assert (inflow.publication(), inflow.read(100)) == (None, PUBACK)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +39,7 @@ def test_packets_in_a_row():
 )
 def test_what_is_not_whole_or_not_ordinary_stays_for_paho(data):
     inflow = filled(data)
-    assert (inflow.publication(), inflow.confirmation()) == (None, None)
+    assert inflow.publication() is None
     assert inflow.read(100) == data
 
 
@@ -83,7 +80,7 @@ async def test_every_size_comes_through_a_real_broker(mosquitto, protocol):
 async def test_every_size_goes_out_in_order_and_is_confirmed(mosquitto, protocol):
     settings, rng = mqtt.BrokerSettings(port=mosquitto.port, protocol=protocol), np.random.default_rng(0)
     sizes = [*range(105, 135), *range(16_365, 16_390), 1, 70_000, 2_100_000, *[30] * 200]
-    sent = [(f"é/{k}", rng.bytes(size), 1) for k, size in enumerate(sizes)] + [("é/last", b"", 0)]
+    sent = [(f"é/{k}", rng.bytes(size), 1) for k, size in enumerate(sizes)] + [("é/last", b"", 1)]
     writer = ManualClient(**client_options(settings))
     writer.deliver_to(print)
     async with opened(writer, settings), mqtt.connect(settings) as reader:
@@ -101,15 +98,3 @@ async def test_every_size_goes_out_in_order_and_is_confirmed(mosquitto, protocol
         assert writer.largest_confirmed == max(sizes)
         await reader.subscribe("+/+", qos=0)
         assert str((await anext(messages)).topic) == "é/7"
-
-
-def test_no_more_go_out_than_the_broker_has_room_for():
-    outflow = Outflow(itertools.count(258).__next__, has_properties=False)
-    for _ in range(3):
-        outflow.add("a/b", b"hi", 1, False)
-    first = b"\x32" + PUBLISH[1:]
-    assert list(outflow.take(2)) == [first + first.replace(b"\x01\x02", b"\x01\x03")]
-    outflow.confirm(7)
-    assert (list(outflow.take(2)), len(outflow)) == ([], 3)
-    outflow.confirm(258)
-    assert (list(outflow.take(2)), len(outflow)) == ([first.replace(b"\x01\x02", b"\x01\x04")], 2)

@@ -25,8 +25,7 @@ from lpvstream_services.mqtt.errors import (
     TermsError,
     connection_failure,
 )
-from lpvstream_services.mqtt.inflow import PUBACK, Inflow, Publication
-from lpvstream_services.mqtt.outflow import Outflow
+from lpvstream_services.mqtt.inflow import Inflow, Publication
 from lpvstream_services.mqtt.settings import BrokerSettings
 
 _T = TypeVar("_T")
@@ -36,32 +35,22 @@ _READ_BURST = 256  # messages read before other work gets a turn
 _MOST_UNCONFIRMED = 1000  # publications that the broker has not acknowledged
 _MOST_IN_FLIGHT = 100
 _PACKET_OVERHEAD = 10  # bytes of a publication beside its topic and payload
+_PUBACK = bytes([0x40, 2])  # the packet's type and remaining length; its number follows
 _NEVER = 0xFFFFFFFF  # as a session's expiry
 _PROTOCOLS = {"3.1.1": aiomqtt.ProtocolVersion.V311, "5": aiomqtt.ProtocolVersion.V5}
 
 # Their public methods cannot work in batches, or stop reading. pyproject.toml pins the same.
-_TESTED = {"aiomqtt": ("2.5",), "paho-mqtt": ("2.2",)}
-_PAHO_INTERNALS = (
-    "_handle_connack",
-    "_handle_pubackcomp",
-    "_mid_generate",
-    "_packet_queue",
-    "_sock_close",
-    "_sock_recv",
-    "_sock_send",
-)
+_TESTED = {"aiomqtt": "2.5", "paho-mqtt": "2.2"}
 
 
 @functools.cache
 def check_libraries() -> None:
     """Refuse versions whose internals may differ from those that this module was tested with."""
     for package, tested in _TESTED.items():
-        version = metadata.version(package)
-        whole = package != "paho-mqtt" or all(hasattr(paho.Client, name) for name in _PAHO_INTERNALS)
-        if ".".join(version.split(".")[:2]) not in tested or not whole:
+        if not (version := metadata.version(package)).startswith(f"{tested}."):
             raise LpvstreamError(
-                f"{package} {version} is installed, but lpvstream relies on internals of "
-                f"{' or '.join(tested)}. Run: pip install '{package}=={tested[-1]}.*'"
+                f"{package} {version} is installed, but lpvstream relies on internals of {tested}. "
+                f"Run: pip install '{package}=={tested}.*'"
             )
 
 
@@ -74,7 +63,6 @@ class Client(aiomqtt.Client):
     maximum_qos = 1
     farewell: str | None = None  # why the broker ended the connection
     _largest_packet = math.inf
-    _most_in_flight = _MOST_IN_FLIGHT
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -119,8 +107,8 @@ class Client(aiomqtt.Client):
         self.retain_available = bool(getattr(properties, "RetainAvailable", True))
         self.maximum_qos = min(getattr(properties, "MaximumQoS", 1), 1)
         self._largest_packet = getattr(properties, "MaximumPacketSize", math.inf)
-        self._most_in_flight = min(getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT), _MOST_IN_FLIGHT)
-        client._max_inflight_messages = self._most_in_flight  # its setter refuses once connected
+        most_in_flight = min(getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT), _MOST_IN_FLIGHT)
+        client._max_inflight_messages = most_in_flight  # its setter refuses once connected
         super()._on_connect(client, userdata, flags, reason, properties)
 
     def _on_disconnect(
@@ -166,61 +154,39 @@ class ManualClient(Client):
         self._reading = True
         self._client.manual_ack_set(True)
         self._receive = receive
-        has_properties = self._client.protocol == paho.MQTTv5
-        self._inflow = Inflow(self._client._sock_recv, has_properties)
-        self._outflow, self._write_is_due = Outflow(self._client._mid_generate, has_properties), False
+        self._inflow = Inflow(self._client._sock_recv, has_properties=self._client.protocol == paho.MQTTv5)
+        self._unconfirmed: dict[int, int] = {}  # the payloads' sizes, by packet number
+        self.largest_confirmed = 0
 
         def convert(_client: Any, _userdata: Any, message: paho.MQTTMessage) -> None:
             mid = message.mid if message.qos else 0
             receive(Publication(message.topic, bytes(message.payload), mid, message.retain, message.dup))
 
-        def confirm(_kind: str) -> Any:
-            self._confirm(int.from_bytes(self._client._in_packet["packet"][:2]))
-            return paho.MQTT_ERR_SUCCESS
+        def confirm(_client: Any, _userdata: Any, mid: int, *_: Any) -> None:
+            self.largest_confirmed = max(self.largest_confirmed, self._unconfirmed.pop(mid, 0))
 
-        self._client.on_message = convert
-        self._client._handle_pubackcomp = confirm  # type: ignore[method-assign, assignment]
+        self._client.on_message, self._client.on_publish = convert, confirm
         self._client._sock_recv = self._inflow.read  # type: ignore[method-assign, assignment]
 
     def acknowledge(self, mids: list[int]) -> None:
         """Send the PUBACKs in one write. paho's `ack` makes a system call, and wakes the broker, for each."""
-        if mids:
-            self._hand_to_paho(b"".join([PUBACK + mid.to_bytes(2) for mid in mids]))
+        if mids and self._client.socket() is not None:
+            packets = b"".join([_PUBACK + mid.to_bytes(2) for mid in mids])
+            self._client._packet_queue(paho.PUBACK, packets, 0, 1)
 
     def send(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
-        """Publish in order, without waiting for the broker."""
-        self._outflow.add(topic, payload, qos, retain)
-        self._write_soon()
-
-    def _confirm(self, mid: int) -> None:
-        self._outflow.confirm(mid)
-        self._write_soon()
-
-    def _write_soon(self) -> None:
-        if self._outflow.waiting and not self._write_is_due:
-            self._write_is_due = True
-            self._loop.call_soon(self._write)
-
-    def _write(self) -> None:
-        self._write_is_due = False
-        for packets in self._outflow.take(self._most_in_flight):
-            self._hand_to_paho(packets)
-
-    def _hand_to_paho(self, packets: bytes | bytearray) -> None:
-        if self._client.socket() is not None:
-            self._client._packet_queue(paho.PUBACK, packets, 0, 1)  # a kind that paho only passes on
-
-    @property
-    def largest_confirmed(self) -> int:
-        return self._outflow.largest_confirmed
+        """Publish without waiting for the broker. Messages of one QoS keep their order."""
+        mid = self._client.publish(topic, payload, qos, retain).mid
+        if qos:
+            self._unconfirmed[mid] = len(payload)
 
     @property
     def largest_unconfirmed(self) -> int:
-        return self._outflow.largest_unconfirmed
+        return max(self._unconfirmed.values(), default=0)
 
     @property
     def unconfirmed(self) -> int:
-        return len(self._outflow) or int(self._client.want_write())  # QoS 0 leaves the former at once
+        return len(self._unconfirmed) or int(self._client.want_write())  # nobody confirms QoS 0
 
     @property
     def congested(self) -> bool:
@@ -257,9 +223,6 @@ class ManualClient(Client):
                     return
                 if publication := self._inflow.publication():
                     self._receive(publication)
-                    continue
-                if (mid := self._inflow.confirmation()) is not None:
-                    self._confirm(mid)
                     continue
             if self._client.loop_read() != paho.MQTT_ERR_SUCCESS or self._client._in_packet["command"]:
                 return

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-PUBACK = bytes([0x40, 2])  # the packet's type and remaining length; its number follows
 _PUBLISH = 3
 _AT_ONCE = 1 << 16  # bytes
 
@@ -50,14 +49,6 @@ class Inflow:
             self._buffer = b""  # so paho finds the connection lost
         self._at, self._ended = 0, not self._buffer
         return True
-
-    def confirmation(self) -> int | None:
-        """The packet number, if the next packet is a plain PUBACK."""
-        data, at = self._buffer, self._at
-        if not data.startswith(PUBACK, at) or len(data) < at + 4:
-            return None
-        self._at += 4
-        return data[at + 2] << 8 | data[at + 3]
 
     def publication(self) -> Publication | None:
         """The next packet, if it is a whole and ordinary publication at QoS 0 or 1."""
