@@ -144,6 +144,18 @@ async def test_bad_clients_are_dropped_and_cost_the_others_nothing(inside, monke
     assert inside.stored() == [(SAMPLES, b"x")]
 
 
+async def test_a_fault_in_one_delivery_ends_no_other(inside, monkeypatch, caplog):
+    monkeypatch.setattr(
+        inside.link.client, "_matches", lambda topic, wanted: 1 / 0 if topic == "fault" else topic == wanted
+    )
+    async with connect(inside.settings) as listener:
+        await listener.subscribe("after")
+        inside.link.send("fault", b"x", retain=False)
+        inside.link.send("after", b"y", retain=False)
+        assert (await anext(listener.messages)).payload == b"y"
+    assert "could not deliver" in caplog.text
+
+
 async def test_it_listens_on_loopback_and_says_so_if_its_port_is_taken(inside):
     assert [
         c.laddr.ip for c in psutil.Process().net_connections() if c.laddr.port == inside.settings.port

@@ -19,6 +19,8 @@ from amqtt.session import Session
 from lpvstream import LpvstreamError
 from lpvstream_services.mqtt.inflow import Publication, Sender
 
+_log = logging.getLogger(__name__)
+
 _HOST = "127.0.0.1"
 _LARGEST_PACKET = 64 * 2**20  # above the decoders' limit, so that it is they who refuse, and say why
 _MOST_UNREAD = 64 * 2**20  # bytes that may wait for one subscriber
@@ -139,7 +141,10 @@ class EmbeddedBroker(Broker):
         """All that waits at once. amqtt takes three turns of the event loop for each, and so falls behind."""
         deliveries: Any = self._tasks_queue
         while True:
-            await self._run_broadcast(deliveries)
+            try:
+                await self._run_broadcast(deliveries)
+            except Exception:  # or no subscriber would hear anything again
+                _log.exception("The embedded broker could not deliver a message.")
             while deliveries:  # an unconfirmed one ends with an error, which is nobody's concern
                 deliveries.pop().add_done_callback(lambda task: task.cancelled() or task.exception())
 
