@@ -1,5 +1,10 @@
+import os
+
 import pytest
 from threadpoolctl import threadpool_limits
+
+# Images often set it. Each service, worker and command that a test starts would then compile all our modules.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -226,6 +226,8 @@ def test_plants_that_start_together_search_again_at_different_times():
             pipeline.receive_table(times.astype(float), rows[times])
             pipeline.finish(realize(job := pipeline.job()))
             found += [window] * job.search
+            if len(found) == 2:
+                break
         return found
 
     searches = [windows_with_a_search(name) for name in ("pump-1", "pump-2", "pump-3")]

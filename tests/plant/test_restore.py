@@ -1,5 +1,7 @@
 """A pipeline that is killed and restored goes on as one that was not."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -18,9 +20,22 @@ def rows():
     return rows
 
 
+STOPS = [777, 2_020, 5_070, 7_777, 8_110]
+
+
 @pytest.fixture(scope="module")
-def uninterrupted(rows):
-    return Driver().feed(rows)
+def one_run(rows):
+    """A run to the end, and for each stop the drift reports, the retained messages and a successor."""
+    driver, stops = Driver(), {}
+    for start, stop in itertools.pairwise([0, *STOPS]):
+        driver.feed(rows, start, stop)
+        stops[stop] = driver.payloads("drift"), driver.pipeline.retained(), driver.restarted()
+    return driver.feed(rows, STOPS[-1]), stops
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(one_run):
+    return one_run[0]
 
 
 @pytest.fixture(scope="module")
@@ -30,16 +45,12 @@ def in_alarm(rows):
     return driver
 
 
-@pytest.mark.parametrize("stop", [777, 2_020, 5_070, 7_777, 8_110])
-def test_the_drift_reports_go_on_unchanged(rows, uninterrupted, stop):
-    before = Driver().feed(rows, stop=stop)
-    after = before.restarted()
+@pytest.mark.parametrize("stop", STOPS)
+def test_the_drift_reports_go_on_unchanged(rows, one_run, uninterrupted, stop):
+    earlier, retained, after = one_run[1][stop]
     assert after.notes == []
-    assert after.pipeline.retained() == before.pipeline.retained()
-    reports, expected = (
-        before.payloads("drift") + after.feed(rows, stop).payloads("drift"),
-        uninterrupted.payloads("drift"),
-    )
+    assert after.pipeline.retained() == retained
+    reports, expected = earlier + after.feed(rows, stop).payloads("drift"), uninterrupted.payloads("drift")
     assert {report["state"] for report in expected} >= {"calibrating", "ok", "alarm"}
     for report, wanted in zip(reports, expected, strict=True):
         assert [report[key] for key in ("time", "state", "cause")] == [

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import lpvstream
+from lpvstream_services import cli
 from support import released
 from support.broker import Mosquitto, Peer, wait_until
 from support.released import FAULT, STORED
@@ -30,6 +31,17 @@ def folder(request):
 @pytest.fixture
 def expected(folder):
     return json.loads((folder / "expected.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def commands_in_this_process(monkeypatch, capsys):
+    def command(*words):
+        capsys.readouterr()
+        code, printed = cli.main(list(map(str, words))), capsys.readouterr()
+        assert code == 0, printed.err
+        return printed.out
+
+    monkeypatch.setattr(released, "command", command)
 
 
 def assert_kept(then, now, where=""):

@@ -4,6 +4,7 @@ import contextlib
 import json
 import resource
 import signal
+import socket
 import sqlite3
 import threading
 
@@ -182,22 +183,28 @@ def test_changed_configurations_and_a_damaged_store(site, mosquitto, peer):
     assert versions.count(1) == 1, "the version goes on from the retained model"
 
 
-def test_a_message_that_has_killed_the_service_is_not_replayed(site, tmp_path, monkeypatch):
+def test_on_the_embedded_broker_a_message_that_has_killed_the_service_is_not_replayed(
+    site, tmp_path, monkeypatch
+):
     (tmp_path / "sitecustomize.py").write_text(  # stands in for a decoder that crashes
         "import os, msgpack\n"
         "unpack = msgpack.unpackb\n"
         "msgpack.unpackb = lambda data, **k: os._exit(9) if data == b'\\xa5fatal' else unpack(data, **k)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    port, columns = free_port(), record(200)
+    port, columns = free_port(), record(1500)
     site.configure({"url": f"mqtt://127.0.0.1:{port}", "embedded": True})
     service = site.start().says("Ready").says("Connected")
     with Peer(port) as peer:
         send(peer, columns, 0, 100, rows=10)
         peer.publish("lpvstream/a/samples", b"\xa5fatal", qos=0)
         assert service.wait() == 9
-    site.start().says("Ready").says("Connected")
+    with socket.create_server(("127.0.0.1", site.http_port)):  # nor does a taken port stop it
+        service = site.start().says("Connected").says("cannot listen")
     with Peer(port) as peer:
-        send(peer, columns, 100, 200)
-        assert "set aside" in status(peer, accepted=200, rejected=1, gaps=0)["last_rejection"]
+        send(peer, columns, 100, 1500, rows=1400)
+        assert "set aside" in status(peer, realized=1500, rejected=1, gaps=0)["last_rejection"]
+        assert is_the_plant(peer.json("lpvstream/a/model/json"))
+    assert service.stop(signal.SIGINT) == 0
+    assert "Traceback" not in service.log
     assert [file.read_bytes() for file in site.state_dir.glob("payload-*.bin")] == [b"\xa5fatal"]

@@ -3,22 +3,25 @@
 import asyncio
 import json
 import signal
-import socket
 
 import msgpack
 
 from lpvstream_services import cli, config
 from lpvstream_services.plant import Pipeline
 from lpvstream_services.service import intake, serve
-from support.broker import Peer, free_port, wait_until
+from support.broker import Peer, wait_until
 from support.service import is_the_plant, record, send, status
 
 
 def test_samples_in_and_models_out(site, mosquitto, peer, capsys):
-    site.configure(mosquitto.url, {"a": {}, "b": {}})
+    sharing = {"c": {"topic": "site/#", "max_wait": 3}, "d": {"topic": "site/+/tags", "max_wait": 3}}
+    site.configure(mosquitto.url, {"a": {}, "b": {}} | sharing)
     service = site.start()
     presence = f"lpvstream/_service/{status(peer, accepted=0)['service']}"
-    assert peer.json(presence) == {"state": "online", "plants": ["a", "b"]}
+    assert peer.json(presence) == {"state": "online", "plants": ["a", "b", "c", "d"]}
+    for second in range(10):
+        peer.publish("site/r1/tags", json.dumps({"time": second, "u": 1, "p": 2, "y": 3}))
+    peer.publish("site/r1/tags", json.dumps({"time": 10, "u": 4}))  # only the clock can complete this row
 
     columns = record(1000)
     peer.publish("lpvstream/b/samples", b"{not json")
@@ -59,34 +62,11 @@ def test_samples_in_and_models_out(site, mosquitto, peer, capsys):
         f"lpvstream: error: there is no version 99. The store has versions 1 to {version}.\n",
     )
 
+    for plant in sharing:
+        status(peer, plant, accepted=11, duplicates=0, rejected=0)
     assert service.stop(signal.SIGINT) == 0
     assert "Traceback" not in service.log
     wait_until(lambda: peer.json(presence)["state"] == "offline", "goodbye")
-
-
-def test_the_embedded_broker_serves_though_the_http_port_is_taken(site):
-    port, columns = free_port(), record(1500)
-    site.configure({"url": f"mqtt://127.0.0.1:{port}", "embedded": True})
-    with socket.create_server(("127.0.0.1", site.http_port)):
-        service = site.start().says("Connected").says("cannot listen")
-    with Peer(port) as peer:
-        send(peer, columns, 0, 1500, rows=1500)
-        status(peer, realized=1500)
-        assert is_the_plant(peer.json("lpvstream/a/model/json"))
-    assert service.stop(signal.SIGINT) == 0
-    assert "Traceback" not in service.log
-
-
-def test_plants_share_a_source_and_stop_waiting_for_a_silent_channel(site, mosquitto, peer):
-    plants = {"a": {"topic": "site/#", "max_wait": 3}, "b": {"topic": "site/+/tags", "max_wait": 3}}
-    site.configure(mosquitto.url, plants)
-    site.start()
-    status(peer, "b")
-    for second in range(10):
-        peer.publish("site/r1/tags", json.dumps({"time": second, "u": 1, "p": 2, "y": 3}))
-    peer.publish("site/r1/tags", json.dumps({"time": 10, "u": 4}))  # only the clock can complete this row
-    for plant in plants:
-        status(peer, plant, accepted=11, duplicates=0, rejected=0)
 
 
 async def test_faulty_plants_and_a_small_queue_cost_the_others_nothing(site, mosquitto, peer, monkeypatch):
