@@ -20,7 +20,8 @@ import numpy as np
 import paho.mqtt.client as paho
 
 from lpvstream_services import config
-from lpvstream_services.service import serve, workers
+from lpvstream_services.realizations import workers
+from lpvstream_services.service import serve
 from lpvstream_services.store.history import History
 from tests.support.broker import Mosquitto, free_port
 from tests.support.service import Site, is_the_plant, record

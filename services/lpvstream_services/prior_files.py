@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lpvstream import LpvstreamError, Model
+import lpvstream
+from lpvstream import LpvstreamError
 from lpvstream._internal.records import differ, on_grid
-from lpvstream_services.files.record import read_record
 from lpvstream_services.plant.prior import Prior
 from lpvstream_services.plant.spec import PlantSpec
 
@@ -40,6 +40,8 @@ def read_prior(spec: PlantSpec) -> Prior | None:
 
 
 def _healthy_table(path: Path, spec: PlantSpec) -> np.ndarray:
+    from lpvstream_services.files.record import read_record  # loads pandas, which most services do without
+
     record = read_record(path, spec.channels)
     sampled = on_grid(record, spec.signals.outputs, spec.sample_time)
     for note in (*record.notes, *sampled.notes):
@@ -53,10 +55,8 @@ def _healthy_table(path: Path, spec: PlantSpec) -> np.ndarray:
     return np.array(table if running is None else np.where(running[:, None], table, np.nan), order="C")
 
 
-def _fitting_model(path: Path, spec: PlantSpec) -> Model:
-    from lpvstream._internal.models import RowLift, certified
-
-    model = Model.load(path)
+def _fitting_model(path: Path, spec: PlantSpec) -> "lpvstream.Model":
+    model = lpvstream.Model.load(path)
     for key in ("inputs", "outputs") if spec.options.learn else ("inputs", "outputs", "scheduling"):
         found, wanted = (list(getattr(signals, key)) for signals in (model.signals, spec.signals))
         if found != wanted:
@@ -68,7 +68,4 @@ def _fitting_model(path: Path, spec: PlantSpec) -> Model:
             f"{path} has a sample time of {model.sample_time:.6g} s, and the plant {spec.sample_time:.6g} s. "
             "If its record has no time column, fit it with --sample-time."
         )
-    RowLift(spec.signals, model.signals).push(
-        np.ones((1, spec.signals.width))
-    )  # raises if it lacks a channel
-    return certified(replace(model, sample_time=spec.sample_time), spec.options.certificate)
+    return spec.adopted(replace(model, sample_time=spec.sample_time))

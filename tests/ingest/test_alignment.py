@@ -70,8 +70,8 @@ def test_a_silent_channel_is_waited_for_then_held_then_a_gap():
     for t in range(10):
         report(feed, "y", t, t, now=t)
         assert len(feed.rows) == min(max(t - 1, 1), 5)
-    assert "'u'" in feed.ingest.notice
-    assert "max_hold of 3 s" in feed.ingest.notice
+    assert "'u'" in feed.notice
+    assert "max_hold of 3 s" in feed.notice
     both(feed, [10], first=10, now=10)
     feed.wait()
     assert feed.rows == [[7, 0], [7, 1], [7, 2], [7, 3], None, [10, 10]]
@@ -143,7 +143,7 @@ def test_a_late_channel_is_named():
     for t in range(20):
         report(feed, "y", t + 4, t, now=t + 4)
         report(feed, "u", t, t)
-    assert "'u' arrives more than max_wait = 2 s late, by about 4 s" in feed.ingest.notice
+    assert "'u' arrives more than max_wait = 2 s late, by about 4 s" in feed.notice
 
 
 def test_values_out_of_order_within_the_wait_are_sorted():
@@ -199,7 +199,7 @@ def test_coarse_timestamps_are_named_and_not_held():
         feed.send(
             {"name": "m", "fields": {"u": k, "y": k}, "timestamp": EPOCH + k // 10}, "telegraf", now=k / 10
         )
-    assert "timestamps of channel 'u' are too coarse for sample_time = 0.1" in feed.ingest.notice
+    assert "timestamps of channel 'u' are too coarse for sample_time = 0.1" in feed.notice
     assert feed.rows[-1] is None
     assert feed.counts[0] <= 20
 

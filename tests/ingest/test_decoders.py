@@ -95,7 +95,7 @@ def test_any_payload_is_taken_or_refused_cleanly(payloads):
         feed.restart()
         assert np.isfinite(feed.times).all()
         assert (np.isfinite(feed.table).all(axis=1) | np.isnan(feed.table).all(axis=1)).all()
-        assert feed.rows.count(None) == feed.ingest.gaps
+        assert feed.rows.count(None) == feed.gaps
 
 
 NAMES = st.text("ab ,=\"\\é'", min_size=1, max_size=6)

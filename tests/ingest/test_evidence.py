@@ -52,9 +52,9 @@ def test_a_backlog_among_live_values_fills_its_place(way, batch, newest_first):
         if k == 15:
             feed.restart()
     assert true_slots(feed) == list(range(530))
-    assert (feed.ingest.backfilled, feed.ingest.duplicates) == (200, 0)
-    assert feed.ingest.gaps <= 3
-    assert "backlog" in feed.ingest.notice
+    assert (feed.backfilled, feed.duplicates) == (200, 0)
+    assert feed.gaps <= 3
+    assert "backlog" in feed.notice
     send(feed, range(100, 300), 900)
     assert true_slots(feed) == list(range(530))
 
@@ -65,9 +65,9 @@ def test_a_long_backlog_from_before_the_start_goes_on_in_chunks(way):
     for k in range(12):
         send(feed, [7000 + k], 7000 + k)
         send(feed, range(500 * k, 500 * k + 500), 7000 + k)
-    assert feed.ingest.backfilled >= 4500
+    assert feed.backfilled >= 4500
     assert true_slots(feed) == [*range(6000), *range(7000, 7012)]
-    assert feed.ingest.duplicates == 0
+    assert feed.duplicates == 0
 
 
 def test_a_backlog_that_lacks_a_channel_is_counted_and_named():
@@ -77,8 +77,8 @@ def test_a_backlog_that_lacks_a_channel_is_counted_and_named():
         if k == 210:
             send(feed, range(20, 200), k, names="y")
     assert true_slots(feed) == [*range(20), *range(200, 240)]
-    assert feed.ingest.duplicates == 180
-    assert "backlog" in feed.ingest.notice
+    assert feed.duplicates == 180
+    assert "backlog" in feed.notice
 
 
 @pytest.mark.parametrize("max_hold", [5, math.inf])
@@ -88,7 +88,7 @@ def test_an_outage_makes_no_samples(max_hold, outage):
     for k in slots:
         send(feed, [k], k)
     assert true_slots(feed) == slots
-    assert "outage" in feed.ingest.notice
+    assert "outage" in feed.notice
 
 
 def test_a_source_that_is_quiet_by_habit_is_held():
@@ -108,7 +108,7 @@ def test_an_empty_payload_ends_the_hold_of_its_own_topic(emptied, last):
             feed.send(b"", emptied)
             feed.restart()
     assert feed.settle().sample_times == list(range(last + 1))
-    assert last == 29 or "empty payload on 'site/u'" in feed.ingest.notice
+    assert last == 29 or "empty payload on 'site/u'" in feed.notice
 
 
 @pytest.mark.parametrize("max_wait", [5, 35])
@@ -127,7 +127,7 @@ def test_a_late_channel_is_waited_for_or_a_gap_but_not_paired_with_other_rows(ma
         assert (len(slots) > 260, wrong.any()) == (True, False)
     else:  # until it has been late twice, it cannot be told from a channel that is sent on change
         assert not wrong[slots > 60].any()
-        assert "'u' arrives more than max_wait = 5 s late" in feed.ingest.notice
+        assert "'u' arrives more than max_wait = 5 s late" in feed.notice
 
 
 def test_one_late_change_does_not_end_a_hold_for_good():
@@ -145,7 +145,7 @@ def test_a_fast_clock_is_blamed_and_not_the_healthy_channel(lead):
     for k in range(150):
         send(feed, [k], k, names="u")
         send(feed, [k + lead], k, names="y")
-    assert f"timestamps of channel 'y' run {lead} s ahead" in feed.ingest.notice
+    assert f"timestamps of channel 'y' run {lead} s ahead" in feed.notice
 
 
 def test_a_channel_whose_own_clock_is_reset_is_not_held_for_ever():

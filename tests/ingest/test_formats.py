@@ -168,7 +168,7 @@ def test_an_unusable_value_is_a_gap(payload, settings):
     feed = one_channel(settings)
     feed.send(payload, "site/r1/tt", now=EPOCH)
     assert feed.rows == [None]
-    assert "'y' left a gap" in feed.ingest.notice
+    assert "'y' left a gap" in feed.notice
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_two_series_are_never_mixed_into_one_channel():
     for t in range(20):
         feed.send(f"m,plant=r1 TT=1 {t}\nm,plant=r2 TT=2 {t}", "site/r1/tt", now=t)
     assert feed.rows[1:] == [None]
-    assert "differ in ['plant']" in feed.ingest.notice
+    assert "differ in ['plant']" in feed.notice
 
 
 @pytest.mark.parametrize(("key", "ids"), [("id", (5, 77)), ("deviceId", (5, 77)), ("sensor", "ab")])
@@ -223,7 +223,7 @@ def test_two_senders_on_one_topic_are_never_mixed(key, ids):
     for t in range(20):
         for feed in mixed, one:
             feed.send({"ts": t, key: ids[t % 2], "TT": t}, "site/r1/tt", now=t)
-    assert mixed.counts[0] == 2 and f"differ in ['{key}']" in mixed.ingest.notice
+    assert mixed.counts[0] == 2 and f"differ in ['{key}']" in mixed.notice
     assert one.counts == (20, 0, 0)
 
 
@@ -244,7 +244,7 @@ def test_a_clock_that_has_stopped_is_named():
     feed = one_channel(TT)
     for t in range(30):
         feed.send({"ts": EPOCH, "TT": t}, "site/r1/tt", now=t)
-    assert "stand still" in feed.ingest.notice
+    assert "stand still" in feed.notice
 
 
 def test_a_new_series_may_take_over():
@@ -266,14 +266,14 @@ def test_a_channel_that_never_comes_is_explained(settings, advice):
     feed = Feed(topic="site/#", channels={"y": settings})
     feed.send(telegraf(TT=1, u=2), "site/r1")
     feed.wait()
-    assert advice in feed.ingest.notice
+    assert advice in feed.notice
 
 
 def test_a_field_that_never_comes_is_explained_even_if_no_other_does():
     feed = one_channel({"field": "tt"})
     feed.send(telegraf(TT=1), "site/r1/tt")
     feed.wait()
-    assert "Did you mean 'TT'?" in feed.ingest.notice
+    assert "Did you mean 'TT'?" in feed.notice
 
 
 def test_a_mapped_plant_still_takes_a_replay_on_its_samples_topic():

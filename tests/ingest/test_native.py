@@ -60,7 +60,7 @@ def test_time_unit_settles_an_uptime_counter():
     unset, told = Feed(), Feed(time_unit="ms")
     for feed in (unset, told):
         feed.send_rows(range(0, 20_000, 1000))
-    assert "time_unit" in unset.ingest.notice
+    assert "time_unit" in unset.notice
     assert told.times.tolist() == list(range(20))
 
 
@@ -71,7 +71,7 @@ def test_an_unusable_value_costs_only_its_own_row(cell):
     feed.send({"time": [2, 3, 4, 5], "u": [1, True, 1, "2.5"], "y": [3, cell, cell, 4]})
     assert feed.rows == [[1, 0], [1, 100], [1, 3], None, [2.5, 4]]
     assert feed.counts == (4, 0, 1)
-    assert "'y'" in feed.ingest.notice
+    assert "'y'" in feed.notice
 
 
 def nested(depth):
@@ -153,7 +153,7 @@ def test_rows_without_time_at_another_rate_are_named(period, advice):
     feed = Feed()
     for k in range(200):
         feed.send({"u": k, "y": k}, now=EPOCH + period * k)
-    assert advice in feed.ingest.notice if advice else feed.ingest.notice is None
+    assert advice in feed.notice if advice else feed.notice is None
 
 
 def test_an_expression_may_use_the_time():

@@ -53,7 +53,7 @@ def test_the_result_does_not_depend_on_the_cut_or_on_restarts(seed, block):
             singly.restart()
     parts = [ingest.receive_table(times[t : t + block], table[t : t + block]) for t in range(0, 300, block)]
     np.testing.assert_array_equal(np.vstack([part.table for part in parts]), singly.table)
-    assert (ingest.duplicates, ingest.gaps) == singly.counts[1:]
+    assert (ingest.status()["duplicates"], ingest.status()["gaps"]) == singly.counts[1:]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -74,14 +74,14 @@ def test_a_fast_source_is_averaged_and_named(factor):
     sent = columns(EPOCH + np.arange(200 * factor) / factor)
     means = np.column_stack([sent["u"], sent["y"]]).reshape(200, factor, 2).mean(axis=1)
     np.testing.assert_allclose(feed.table[10:], means[10:199], atol=1e-5)
-    assert "faster than sample_time" in feed.ingest.notice
+    assert "faster than sample_time" in feed.notice
 
 
 def test_a_slow_source_is_named():
     feed = Feed()
     feed.send_rows(range(0, 40, 2))
     feed.settle()
-    assert "about 2 s apart but sample_time is 1" in feed.ingest.notice
+    assert "about 2 s apart but sample_time is 1" in feed.notice
 
 
 def test_coarse_timestamps_are_named():
@@ -89,8 +89,8 @@ def test_coarse_timestamps_are_named():
     for k in range(50):
         feed.send({"time": EPOCH + k // 10, "u": k, "y": 0})
     feed.settle()
-    assert "too coarse for sample_time = 0.1" in feed.ingest.notice
-    assert "steps of 1 s" in feed.ingest.notice
+    assert "too coarse for sample_time = 0.1" in feed.notice
+    assert "steps of 1 s" in feed.notice
 
 
 @pytest.mark.parametrize("block", [1, 7])
@@ -149,7 +149,7 @@ def test_a_reset_into_forgotten_times_is_known_by_its_pace():
     for t in range(5000, 5100):
         feed.send_rows([t], seed=1, now=1e8 + t)
     assert feed.counts == (30_070, 30, 1)
-    assert "jumped back" in feed.ingest.notice
+    assert "jumped back" in feed.notice
 
 
 def test_a_small_step_back_leaves_a_gap():
@@ -186,9 +186,9 @@ def test_resent_rows_without_values_open_no_new_gap():
 def test_a_notice_clears_once_all_is_well():
     feed = Feed()
     feed.send({"time": 0, "u": None, "y": 0})
-    assert feed.ingest.notice
+    assert feed.notice
     feed.send_rows(range(1, 1001))
-    assert feed.ingest.notice is None
+    assert feed.notice is None
 
 
 def test_counts_and_position_outlive_a_changed_configuration():

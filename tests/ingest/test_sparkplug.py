@@ -68,7 +68,7 @@ def test_a_death_ends_every_hold(death, last):
             play(feed, k, edge.message("DDEATH", k) if death == "device" else edge.death(death != "node"))
             feed.restart()
     assert feed.settle().sample_times[-1] - EPOCH == last
-    assert last == 29 or "has died" in feed.ingest.notice
+    assert last == 29 or "has died" in feed.notice
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_aliases_without_a_birth_ask_for_one_and_make_no_samples():
     outputs(feed, edge, range(5))
     request = encode((1, "Node Control/Rebirth"), (3, milliseconds(0)), (4, BOOLEAN), (14, 1))
     assert feed.ingest.take_requests() == [(COMMAND, encode((1, milliseconds(0)), (2, request)))]
-    assert "birth" in feed.ingest.notice
+    assert "birth" in feed.notice
     play(feed, 5, *edge.births(5, u=1, y=5.0))
     outputs(feed, edge, [6])
     assert (feed.settle().rows, feed.ingest.take_requests()) == (rows(1, [5, 6]), [])
@@ -151,7 +151,7 @@ def test_a_value_of_another_type_shows_that_the_aliases_are_stale():
     for k in range(1, 9):
         play(feed, k, edge.data(k, u=3, y=float(k)))
     assert feed.settle().rows == [[-87, 0]]
-    assert "birth was missed" in feed.ingest.notice
+    assert "birth was missed" in feed.notice
 
 
 def test_a_message_that_is_delivered_twice_is_no_skip():
@@ -183,7 +183,7 @@ def test_node_metrics_templates_and_compression():
 
 def test_a_misspelt_metric_is_explained():
     feed, _ = born(channels={"y": {"field": "Y"}})
-    assert "Did you mean 'y'?" in feed.settle().ingest.notice
+    assert "Did you mean 'y'?" in feed.settle().notice
 
 
 def test_damaged_payloads_are_refused_or_read_and_never_crash():

@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 from lpvstream_services.plant import Pipeline, PlantSpec
-from lpvstream_services.service import jobs
-from lpvstream_services.service.cluster import Cluster
-from lpvstream_services.service.scheduler import RealizationError
+from lpvstream_services.realizations import jobs
+from lpvstream_services.realizations.cluster import Cluster
+from lpvstream_services.realizations.scheduler import RealizationError
 from support.broker import free_port, wait_until
 from support.service import PLANT, is_the_plant, record, send, status
 
@@ -35,19 +35,29 @@ class Processes:
         self._folder = folder
 
     def scheduler(self):
-        return self._start("scheduler", "--port", str(self.port))
+        return self._running("scheduler", 1, "--port", str(self.port))[0]
 
-    def worker(self):
-        return self._start("worker", self.address, "--no-nanny", "--nthreads", "1")
+    def workers(self, count):
+        return self._running("worker", count, self.address, "--no-nanny", "--nthreads", "1")
+
+    def kill(self, process):
+        process.kill()
+        process.wait()
+        self.started.remove(process)
+
+    def _running(self, kind, count, *words):
+        """Those that an earlier test has left, and as many more as it takes."""
+        found = [process for process in self.started if process.args[1] == kind]
+        return found + [self._start(kind, *words) for _ in range(count - len(found))]
 
     def _start(self, *words):
         self.started.append(subprocess.Popen([DASK, *words, *LOOPBACK], cwd=self._folder))
         return self.started[-1]
 
 
-@pytest.fixture
-def dask(tmp_path):
-    processes = Processes(tmp_path)
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    processes = Processes(tmp_path_factory.mktemp("dask"))
     yield processes
     for process in processes.started:
         process.kill()
@@ -61,6 +71,27 @@ def make_job():
     return pipeline.job()
 
 
+def test_the_service_waits_for_its_cluster_and_keeps_ingesting(dask, site, mosquitto, peer):
+    site.configure(mosquitto.url, dask=dask.address)
+    columns = record(1000)
+    scheduler = dask.scheduler()
+    for worker in dask.workers(0):
+        dask.kill(worker)
+    service = site.start()
+    status(peer)
+    send(peer, columns, 0, 500)
+    service.says("Connected to the Dask scheduler")
+    dask.kill(scheduler)
+    send(peer, columns, 500, 1000)
+    status(peer, accepted=1000, realized=0)
+
+    dask.scheduler()
+    dask.workers(1)
+    status(peer, realized=1000)
+    assert is_the_plant(peer.json("lpvstream/a/model/json"))
+    assert service.stop() == 0
+
+
 async def test_a_killed_worker_changes_nothing_in_the_result(dask, tmp_path):
     marker = tmp_path / "pid"
 
@@ -71,12 +102,12 @@ async def test_a_killed_worker_changes_nothing_in_the_result(dask, tmp_path):
         return jobs.realize(job)
 
     dask.scheduler()
-    workers = {process.pid: process for process in (dask.worker(), dask.worker())}
+    workers = {process.pid: process for process in dask.workers(2)}
     cluster, job = Cluster(dask.address), make_job()
     try:
         remote = asyncio.create_task(cluster.run(stall_once_then_realize, job))
         pid = await asyncio.to_thread(wait_until, lambda: marker.exists() and marker.read_text(), "task")
-        workers[int(pid)].kill()
+        dask.kill(workers[int(pid)])
         with jobs.one_blas_thread():
             local = jobs.realize(job)
         theirs, ours = (outcome.model.to_dict() for outcome in (await remote, local))
@@ -87,23 +118,3 @@ async def test_a_killed_worker_changes_nothing_in_the_result(dask, tmp_path):
             await cluster.run(divmod, 1, 0)
     finally:
         await cluster.close()
-
-
-def test_the_service_waits_for_its_cluster_and_keeps_ingesting(dask, site, mosquitto, peer):
-    site.configure(mosquitto.url, dask=dask.address)
-    columns = record(1000)
-    scheduler = dask.scheduler()
-    service = site.start()
-    status(peer)
-    send(peer, columns, 0, 500)
-    service.says("Connected to the Dask scheduler")
-    scheduler.kill()
-    scheduler.wait()
-    send(peer, columns, 500, 1000)
-    status(peer, accepted=1000, realized=0)
-
-    dask.scheduler()
-    dask.worker()
-    status(peer, realized=1000)
-    assert is_the_plant(peer.json("lpvstream/a/model/json"))
-    assert service.stop() == 0

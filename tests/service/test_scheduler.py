@@ -3,8 +3,8 @@ import math
 
 import pytest
 
-from lpvstream_services.service import scheduler as scheduler_module
-from lpvstream_services.service.scheduler import RealizationError, Scheduler
+from lpvstream_services.realizations import scheduler as scheduler_module
+from lpvstream_services.realizations.scheduler import RealizationError, Scheduler
 
 
 class Claimant:

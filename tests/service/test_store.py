@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from lpvstream._errors import LpvstreamError
-from lpvstream_services.store import Checkpoint, Entry, Event, SampleLog, Store, Write
+from lpvstream_services.plant.ingest import Aligned
+from lpvstream_services.store import Checkpoint, Entry, Event, Store, Write
 from lpvstream_services.store.database import pack, write_failure
 from lpvstream_services.store.history import History
 
@@ -20,7 +21,7 @@ def checkpoint(step, channels=("u", "y"), sample_time=1.0, parts=None):
     table = 10 * times[:, None] + np.arange(len(channels))
     events = [Event("model", float(step), b"%d" % step)]
     parts = {name: pack(part) for name, part in (parts or {}).items()}
-    return Checkpoint("a", step, parts, channels, sample_time, SampleLog(times, table), 25, events)
+    return Checkpoint("a", step, parts, channels, sample_time, Aligned(times, table), 25, events)
 
 
 def save(store, *checkpoints):

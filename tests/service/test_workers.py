@@ -6,8 +6,8 @@ import time
 import pytest
 import threadpoolctl
 
-from lpvstream_services.service import jobs, workers
-from lpvstream_services.service.scheduler import RealizationError
+from lpvstream_services.realizations import jobs, workers
+from lpvstream_services.realizations.scheduler import RealizationError
 
 
 @pytest.fixture

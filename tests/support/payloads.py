@@ -81,4 +81,8 @@ class Feed:
     @property
     def counts(self):
         """(accepted, duplicates, gaps)"""
-        return sum(part.accepted for part in self._parts), self.ingest.duplicates, self.ingest.gaps
+        return sum(part.accepted for part in self._parts), self.duplicates, self.gaps
+
+    def __getattr__(self, key):
+        """`notice`, and each count."""
+        return self.ingest.status()[key]

@@ -18,7 +18,7 @@ from lpvstream._select.dataset import Dataset
 from lpvstream._select.next_model import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, advance, realize
-from lpvstream_services.service import jobs
+from lpvstream_services.realizations import jobs
 from lpvstream_services.simulated import PLANTS, excitation, experiment, known_plant, respond
 from support.plants import response
 

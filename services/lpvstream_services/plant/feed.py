@@ -62,13 +62,10 @@ class Feed:
         """All that waits, cut after each multiple of `block`, with whether the piece ends a block."""
         if not self._waiting:
             return
-        times = np.concatenate([aligned.times for aligned in self._waiting])
-        table = np.concatenate([aligned.table for aligned in self._waiting])
+        times, table = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
-        rows, running = (
-            self._stream.push(table[:, : len(self._spec.signals.channels)]),
-            self._spec.runs(table),
-        )
+        rows = self._stream.push(table[:, : len(self._spec.signals.channels)])
+        running = self._spec.runs(table)
         if running is not None:
             rows = np.where(np.isfinite(table).all(axis=1)[:, None], rows, np.nan)
 

@@ -8,7 +8,7 @@ import numpy as np
 from lpvstream import LpvstreamError, Model
 from lpvstream._internal.tracking import Job, Outcome
 from lpvstream_services.plant import usability
-from lpvstream_services.plant.feed import Feed, Piece
+from lpvstream_services.plant.feed import Feed
 from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.plant.learner import Learner
 from lpvstream_services.plant.messages import Command, Message
@@ -182,14 +182,11 @@ class Follower:
             supervisor.inherit(drift["report"])
         parts += [self._replay(later) for later in reuse.after(learned)]
         self._reports = []
-        return Aligned(
-            np.concatenate([part.times for part in parts]), np.vstack([part.table for part in parts])
-        )
+        return Aligned.joined(parts)
 
     def _replay(self, later: Learned) -> Aligned:
         """Take the samples that are new in `later`, and return them."""
-        samples, missed = later.samples_for(self._spec), later.accepted - self.accepted
-        times, table = samples.times, samples.table
+        (times, table), missed = later.samples_for(self._spec), later.accepted - self.accepted
         usable = np.flatnonzero(np.isfinite(table).all(axis=1))
         if len(usable) > missed:
             new = Aligned(times[usable[-missed - 1] + 1 :], table[usable[-missed - 1] + 1 :])
@@ -246,7 +243,8 @@ class Follower:
     def _catch_up(self) -> None:
         """Hand on the waiting samples."""
         for piece, ends_block in self._feed.take(self._supervisor.block):
-            self._remember(piece)
+            self.learner.add(piece)
+            self._trace.add(piece)
             self._reports += self._supervisor.add(piece)
             if ends_block:
                 self._reports += self._supervisor.end_block()
@@ -264,15 +262,9 @@ class Follower:
         if self._silence > max(self._supervisor.block * self._spec.sample_time, _LEAST_SILENCE):
             self._reports += self._supervisor.fall_silent()
 
-    def _remember(self, piece: Piece) -> None:
-        self.learner.add(piece)
-        self._trace.add(piece)
-
     def _trace_message(self) -> Message:
-        self._traced_count, signals = self.accepted, self._spec.signals
-        model = self.publisher.model or self.publisher.candidate
-        payload = self._trace.payload(model, signals.outputs, len(signals.inputs))
-        return Message("trace", payload)
+        self._traced_count = self.accepted
+        return Message("trace", self._trace.payload(self.publisher.model or self.publisher.candidate))
 
 
 def _dated(model: Model, time: float | None, first: int, last: int) -> Model:

@@ -42,7 +42,7 @@ class Pipeline:
         )
         self._follower = Follower(spec)
         self._description = describe(spec)
-        self._nothing = Aligned(np.empty(0), np.empty((0, len(spec.channels))))
+        self._nothing = Aligned.empty(len(spec.channels))
 
     @property
     def topics(self) -> tuple[str, ...]:
@@ -66,16 +66,17 @@ class Pipeline:
         except LpvstreamError as error:
             self._reject(error)
             return self._nothing, []
-        return self._accept(aligned, now)
+        return aligned, self._follower.accept(aligned, now)
 
     def receive_together(self, topic: str, payloads: list[bytes], now: float) -> Result | None:
         """As `receive` for each in turn, at less cost. None where they must be taken one by one."""
         aligned = None if topic == self._command_topic else self._ingest.receive_together(payloads)
-        return None if aligned is None else self._accept(aligned, now)
+        return None if aligned is None else (aligned, self._follower.accept(aligned, now))
 
     def receive_table(self, times: np.ndarray, table: np.ndarray) -> Result:
         """As `receive`, for decoded rows with the columns of `spec.channels`."""
-        return self._accept(self._ingest.receive_table(times, table), None)
+        aligned = self._ingest.receive_table(times, table)
+        return aligned, self._follower.accept(aligned, None)
 
     def flush(self, now: float) -> Result:
         """Give up on late values that have been waited for long enough, and test the samples that wait."""
@@ -111,12 +112,10 @@ class Pipeline:
         publisher.version = max(publisher.version, version)
 
     def status(self) -> dict[str, Any]:
-        status = self._follower.status()
+        status, counts = self._follower.status(), self._ingest.status()
         return status | {
-            "notice": self._ingest.notice or status["notice"],
-            "duplicates": self._ingest.duplicates,
-            "gaps": self._ingest.gaps,
-            "backfilled": self._ingest.backfilled,
+            **counts,
+            "notice": counts["notice"] or status["notice"],
             "rejected": self.rejected,
             "last_rejection": self.last_rejection,
             "sample_time": self.spec.sample_time,
@@ -162,6 +161,3 @@ class Pipeline:
     def _reject(self, error: LpvstreamError) -> None:
         self.rejected += 1
         self.last_rejection = str(error)[:_MAX_REJECTION_LENGTH]
-
-    def _accept(self, aligned: Aligned, now: float | None) -> Result:
-        return aligned, self._follower.accept(aligned, now)

@@ -8,6 +8,7 @@ import numpy as np
 
 import lpvstream
 from lpvstream import DataError
+from lpvstream._internal.records import as_arguments
 from lpvstream_services.plant.spec import PlantSpec
 
 _NOISE = 2.0  # times the model's own noise: a record at rest may be missed by so much
@@ -31,14 +32,15 @@ class Prior:
             self._check_fit(spec, self.model)
             return self.model
         signals = spec.signals
-        u, y, _ = zip(*map(signals.split, self.records), strict=True)
-        channels = [dict(zip(signals.channels, table.T, strict=True)) for table in self.records]
+        u, y, channels = map(
+            list, zip(*(as_arguments(signals, table) for table in self.records), strict=True)
+        )
         options: dict[str, Any] = {
             key: value for key, value in asdict(spec.options).items() if value is not None
         }
         return lpvstream.identify(
-            list(u) if signals.inputs else None,
-            list(y),
+            u if signals.inputs else None,
+            y,
             channels if signals.scheduling else None,
             inputs=signals.inputs,
             outputs=signals.outputs,
@@ -49,11 +51,10 @@ class Prior:
 
     def _check_fit(self, spec: PlantSpec, model: "lpvstream.Model") -> None:
         """Thresholds from a model of another plant would be so high that nothing alarms."""
-        signals = spec.signals
         for number, table in enumerate(self.records, 1):
-            u, y, _ = signals.split(table)
+            u, y, channels = as_arguments(spec.signals, table)
             with warnings.catch_warnings(action="ignore"):
-                predicted = model.predict(u, y, dict(zip(signals.channels, table.T, strict=True)))
+                predicted = model.predict(u, y, channels)
                 error = np.nanmedian(np.abs(y - predicted)[len(y) // 2 :], axis=0)
                 spread = np.nanmedian(np.abs(y - np.nanmedian(y, axis=0)), axis=0)
                 poor = error > np.maximum(spread, _NOISE * np.sqrt(model.noise_covariance.diagonal()))

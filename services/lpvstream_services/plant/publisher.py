@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from lpvstream import LpvstreamError, Model
-from lpvstream._internal.models import RowLift, certified, same_matrices
+from lpvstream._internal.models import same_matrices
 from lpvstream_services.plant.messages import Message
 from lpvstream_services.plant.spec import PlantSpec
 
@@ -142,12 +140,8 @@ class Publisher:
     def _find(self, version: int | None, stored: StoredModels) -> Model:
         if version is None:
             if self.model is None:
-                hint = (
-                    f" To approve the candidate, pin version {self.candidate.version}."
-                    if self.candidate
-                    else ""
-                )
-                raise LpvstreamError(f"No model is published yet.{hint}")
+                hint = self.candidate and f" To approve the candidate, pin version {self.candidate.version}."
+                raise LpvstreamError(f"No model is published yet.{hint or ''}")
             return self.model
         for model in (self.model, self.candidate):
             if model and model.version == version:
@@ -162,8 +156,7 @@ class Publisher:
                 raise LpvstreamError(f"It leads from {list(model.inputs)} to {list(model.outputs)}.")
             if model.sample_time != spec.sample_time:
                 raise LpvstreamError(f"Its sample time is {model.sample_time:g} s.")
-            RowLift(spec.signals, model.signals).push(np.ones((1, spec.signals.width)))
-            return certified(model, spec.options.certificate)
+            return spec.adopted(model)
         except LpvstreamError as error:
             raise LpvstreamError(
                 f"Version {version} does not suit the present configuration. {error}"

@@ -11,12 +11,11 @@ from lpvstream import LpvstreamError
 from lpvstream._internal import Signals
 from lpvstream._internal.models import RowLift
 from lpvstream_services.plant.ingest import Aligned
-from lpvstream_services.plant.spec import PlantSpec
+from lpvstream_services.plant.spec import SIGNAL_KEYS, PlantSpec
 
 STATE_FORMAT = "lpvstream.plant/1"
 SPARE_ROWS = 1000  # samples that are stored beyond the window, for delayed expressions
 _MOST_SHELVED = 4
-_SIGNAL_KEYS = ("inputs", "outputs", "scheduling")
 _FLOAT = np.dtype("<f8")
 
 # In these channels, at this sample time, and with these values for channels that a sample lacks.
@@ -27,7 +26,7 @@ def describe(spec: PlantSpec) -> dict[str, Any]:
     """The settings that give a stored state its meaning, as they come back from the store."""
     description = {
         "format": STATE_FORMAT,
-        **{key: getattr(spec.signals, key) for key in _SIGNAL_KEYS},
+        **{key: getattr(spec.signals, key) for key in SIGNAL_KEYS},
         "channels": spec.channels,
         "sample_time": spec.sample_time,
         "window": spec.window,
@@ -55,7 +54,7 @@ class Learned:
 
     @property
     def signals(self) -> Signals:
-        return Signals(*(self.state["spec"][key] for key in _SIGNAL_KEYS))
+        return Signals(*(self.state["spec"][key] for key in SIGNAL_KEYS))
 
     def window(self, spec: PlantSpec) -> int:
         """Earlier releases did not store it."""
@@ -83,9 +82,9 @@ class Learned:
 
     def samples_for(self, spec: PlantSpec) -> Aligned:
         """In the columns of `spec.channels`. None fit where it has another sample time or a new channel."""
-        (times, table), known = (self.samples.times, self.samples.table), self.channels
+        (times, table), known = self.samples, self.channels
         if self.state["spec"]["sample_time"] != spec.sample_time or {*spec.signals.channels} - {*known}:
-            return Aligned(np.empty(0), np.empty((0, len(spec.channels))))
+            return Aligned.empty(len(spec.channels))
         if known == spec.channels:
             return self.samples
         running = np.full(len(times), spec.running_above + 1)  # from before `running` was configured
@@ -105,7 +104,7 @@ class Learned:
         return self.state | {"archive": archive | {"rows": rows.astype(_FLOAT).tobytes()}}
 
     def packed(self) -> dict[str, Any]:
-        rows = np.column_stack([self.samples.times, self.samples.table]).astype(_FLOAT)
+        rows = np.column_stack(self.samples).astype(_FLOAT)
         return {"state": self.state, "channels": self.channels, "rows": rows.tobytes()}
 
     @classmethod
@@ -125,7 +124,7 @@ class Reuse:
         if old["format"] != STATE_FORMAT:
             raise LpvstreamError(f"the stored state has the unknown format {old['format']!r}")
         own = {key: part for key, part in state.items() if key != "shelved"}
-        signals = Signals(*(old[key] for key in _SIGNAL_KEYS))
+        signals = Signals(*(old[key] for key in SIGNAL_KEYS))
         flags = [name for name in (*old["channels"], spec.running) if name and name not in signals.channels]
         # Samples from before `running` was configured count as running.
         running = dict.fromkeys(flags, spec.running_above + 1)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from lpvstream._internal import OPTION_NAMES, Options, Signals, is_number, posit
 from lpvstream_services.config_table import ConfigTable
 from lpvstream_services.plant.ingest import INGEST_KEYS, IngestSpec
 
-TOPIC_ROOT = "lpvstream"
+if TYPE_CHECKING:
+    from lpvstream import Model
 
-_SIGNAL_KEYS = ("inputs", "outputs", "scheduling")
+TOPIC_ROOT = "lpvstream"
+SIGNAL_KEYS = ("inputs", "outputs", "scheduling")
 _OWN_KEYS = (
-    *_SIGNAL_KEYS,
+    *SIGNAL_KEYS,
     "sample_time",
     "window",
     "realize_every",
@@ -61,7 +63,7 @@ class PlantSpec:
         try:
             _check_name(name)
             keys = ConfigTable("", table, (*_OWN_KEYS, *OPTION_NAMES, *INGEST_KEYS), base_dir)
-            inputs, outputs, scheduling = (keys.texts(key, "name") for key in _SIGNAL_KEYS)
+            inputs, outputs, scheduling = (keys.texts(key, "name") for key in SIGNAL_KEYS)
             if not outputs:
                 raise keys.error("outputs", 'needs at least one channel, such as outputs = ["temperature"].')
             if "sample_time" not in table:
@@ -103,11 +105,16 @@ class PlantSpec:
 
     def runs(self, table: np.ndarray) -> np.ndarray | None:
         """Per row, False where the `running` channel says that the plant is off. None without one."""
-        return (
-            None
-            if self.running is None
-            else ~(table[:, self.channels.index(self.running)] <= self.running_above)
-        )
+        if self.running is None:
+            return None
+        return ~(table[:, self.channels.index(self.running)] <= self.running_above)
+
+    def adopted(self, model: "Model") -> "Model":
+        """A model from elsewhere, with its certificate. Raises if it needs a channel that is not here."""
+        from lpvstream._internal.models import RowLift, certified
+
+        RowLift(self.signals, model.signals).push(np.ones((1, self.signals.width)))
+        return certified(model, self.options.certificate)
 
     def topic(self, suffix: str) -> str:
         return f"{TOPIC_ROOT}/{self.name}/{suffix}"

@@ -44,13 +44,14 @@ class Trace:
         newest = [piece.rows[-needed:] for piece in islice(reversed(self._pieces), needed)]
         return model.signals.split(self._lift[1].push(np.concatenate(newest[::-1]))[-1])[2]
 
-    def payload(self, model: Model | None, outputs: tuple[str, ...], first_output: int) -> dict[str, Any]:
+    def payload(self, model: Model | None) -> dict[str, Any]:
         """`measured` and `predicted` are [output][point]. Null marks a gap, or that there is no model."""
+        outputs = self._signals.outputs
         if not self._pieces:
             return {"time": [], "outputs": list(outputs), "measured": [], "predicted": []}
         unused = LONGEST_DELAY - max(model._delays if model else (), default=0)
         times, rows = (array[unused - _SPAN - _WARMUP :] for array in join(list(self._pieces))[:2])
-        measured = rows[:, first_output : first_output + len(outputs)]
+        measured = self._signals.split(rows)[1]
         predicted = np.full(measured.shape, np.nan)
         if model is not None:
             arriving = DelayLine(model._delays).push(RowLift(self._signals, model.signals).push(rows))

@@ -3,14 +3,12 @@
 import time
 from typing import Any
 
-import numpy as np
-
 from lpvstream_services.plant import Message, PlantSpec
 from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.plant.messages import RESULT
 from lpvstream_services.plant.reuse import SPARE_ROWS
 from lpvstream_services.service.outlet import to_json
-from lpvstream_services.store import Checkpoint, Entry, Event, SampleLog
+from lpvstream_services.store import Checkpoint, Entry, Event
 from lpvstream_services.store.database import pack
 from lpvstream_services.store.history import KINDS
 from lpvstream_services.store.snapshots import for_history
@@ -87,10 +85,7 @@ class Ledger:
             for name, part in state.items()
             if name not in self._parts or part is not self._parts[name]
         }
-        samples = SampleLog(
-            np.concatenate([np.empty(0), *(block.times for block in self._blocks)]),
-            np.concatenate([np.empty((0, len(channels))), *(block.table for block in self._blocks)]),
-        )
+        samples = Aligned.joined([Aligned.empty(len(channels)), *self._blocks])
         events, self.events, self._blocks, self._parts = self.events, [], [], state
         self.first_unsaved, self._entries, self._since = 0, 0, None
         replaces, self._replaces = self._replaces, False

@@ -2,18 +2,24 @@
 
 import abc
 import asyncio
+import functools
 import json
 import logging
 import math
 import time
-from collections.abc import Collection
-from typing import Protocol
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+from itertools import chain
+from typing import Protocol, TypeVar
+
+from paho.mqtt.matcher import MQTTMatcher
 
 from lpvstream_services.plant.spec import TOPIC_ROOT
 
 _log = logging.getLogger(__name__)
 
 OFFLINE = json.dumps({"state": "offline"}).encode()  # a will is too small for a list of plants
+_TOPICS_KEPT = 50_000
 _SAME_REQUEST = 5.0  # seconds within which several plants that ask one source make one request
 
 
@@ -23,6 +29,21 @@ class Subscriber(Protocol):
     name: str
     topics: tuple[str, ...]
     model_topic: str
+
+
+_S = TypeVar("_S", bound=Subscriber)
+
+
+def router(
+    plants: Iterable[_S], filters_of: Callable[[_S], Iterable[str]] = lambda plant: plant.topics
+) -> Callable[[str], list[_S]]:
+    """A function from a topic to the plants with a filter that takes it."""
+    matcher, routes = MQTTMatcher(), defaultdict[str, list[_S]](list)
+    for plant in plants:
+        for topic in filters_of(plant):
+            routes[topic].append(plant)
+            matcher[topic] = routes[topic]
+    return functools.lru_cache(_TOPICS_KEPT)(lambda topic: list(chain(*matcher.iter_match(topic))))
 
 
 class Connection(Protocol):

@@ -7,21 +7,21 @@ import logging
 import math
 import operator
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from lpvstream_services.payloads.decoding import PayloadError, decode
-from lpvstream_services.plant import Message
+from lpvstream_services.plant import Message, PlantSpec
+from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.plant.messages import RESULT
 from lpvstream_services.service.intake import size_of
 from lpvstream_services.service.ledger import Ledger
 from lpvstream_services.service.outlet import Outlet
 from lpvstream_services.service.writer import Writer
-from lpvstream_services.store import Checkpoint, Entry
+from lpvstream_services.store import Checkpoint, Entry, history
 
 if TYPE_CHECKING:
     from lpvstream._internal.tracking import Job, Outcome
-    from lpvstream_services.plant import Pipeline
     from lpvstream_services.plant.prior import Prior
 
 _log = logging.getLogger(__name__)
@@ -41,13 +41,10 @@ class Plant:
     A fault in the pipeline is logged and shown in the status, and goes no further.
     """
 
-    def __init__(self, pipeline: "Pipeline", outlet: Outlet, writer: Writer, prior: "Prior | None") -> None:
-        self.pipeline = pipeline
-        self.name = pipeline.spec.name
-        self.topics = pipeline.topics
-        self.model_topic = pipeline.spec.topic("model/json")
-        self.ledger = Ledger(pipeline.spec)
-        self._outlet, self._writer = outlet, writer
+    def __init__(self, spec: PlantSpec, outlet: Outlet, writer: Writer, prior: "Prior | None") -> None:
+        self._spec, self._outlet, self._writer = spec, outlet, writer
+        self.start_afresh()
+        self.name, self.topics, self.model_topic = spec.name, self.pipeline.topics, spec.topic("model/json")
         self._inbox: list[Entry] = []
         self._inbox_bytes, self._last_arrival = 0, -math.inf
         self._held: list[Message] | None = None  # waiting for the next checkpoint
@@ -60,6 +57,15 @@ class Plant:
         self._prior = prior
         self._retired = False
         self._postponed: Callable[[], None] | None = None  # the end of a realization, since it retired
+
+    def start_afresh(self) -> None:
+        """Forget all that was restored or learned."""
+        from lpvstream_services.plant import Pipeline
+
+        self.pipeline, self.ledger = Pipeline(self._spec), Ledger(self._spec)
+        self.pipeline.stored_models = functools.partial(
+            history.snapshot, self._writer.store.path, self._spec.name
+        )
 
     def receive(self, entry: Entry, busy: bool = False) -> bool:
         """Returns whether the pipeline has had it. A quick stream, or a busy service, takes them together."""
@@ -77,51 +83,44 @@ class Plant:
     def catch_up(self) -> None:
         """Give the pipeline the messages that wait."""
         inbox, self._inbox, self._inbox_bytes = self._inbox, [], 0
+        marks = self._writer.store.marks
         for topic, group in itertools.groupby(inbox, _TOPIC):
             entries = list(group)
-            self._writer.store.marks.reading = entries[0].number, entries[-1].number
+            marks.reading = entries[0].number, entries[-1].number
             if len(entries) == 1 or topic == self.model_topic or not self._take_together(entries):
                 for entry in entries:
-                    self._take(entry)
+                    marks.reading = entry.number, entry.number
+                    with self._contained():
+                        self._take(entry)
+            marks.reading = 0, 0
+            self.ledger.note_entries(entries)
 
     def _take_together(self, entries: list[Entry]) -> bool:
         last = entries[-1]
-        try:
+        with self._contained():
             result = self.pipeline.receive_together(last.topic, [e.payload for e in entries], last.arrival)
             if result is None:
                 return False
-            self.ledger.note_samples(result[0])
-            self._emit(result[1])
-        except Exception as error:
-            self._note_fault(error)
-        self.ledger.note_entries(entries)
+            self._pass_on(*result)
         return True
 
     def _take(self, entry: Entry) -> None:
-        self.ledger.note_entries([entry])
-        try:
-            if entry.topic == self.model_topic:
-                self._continue_versions(entry.payload)
-                return
-            rejected = self.pipeline.rejected
-            aligned, messages = self.pipeline.receive(
-                entry.topic, entry.payload, entry.arrival, entry.retained
-            )
-            self.ledger.note_samples(aligned)
-            self._emit(messages)
-            if (
-                messages
-                and messages[-1].suffix == RESULT
-                and messages[-1].payload["done"]
-                and self._may_log()
-            ):
-                _log.info("%s: %s", self.name, messages[-1].payload["result"])
-            if self.pipeline.rejected != rejected and self._may_log():
-                when = " before the restart" if entry.number <= self._writer.intake.recovered else ""
-                cause = self.pipeline.last_rejection
-                _log.warning("%s: skipped a payload on %r%s: %s", self.name, entry.topic, when, cause)
-        except Exception as error:
-            self._note_fault(error)
+        if entry.topic == self.model_topic:
+            self._continue_versions(entry.payload)
+            return
+        rejected = self.pipeline.rejected
+        aligned, messages = self.pipeline.receive(entry.topic, entry.payload, entry.arrival, entry.retained)
+        self._pass_on(aligned, messages)
+        if messages and messages[-1].suffix == RESULT and messages[-1].payload["done"] and self._may_log():
+            _log.info("%s: %s", self.name, messages[-1].payload["result"])
+        if self.pipeline.rejected != rejected and self._may_log():
+            when = " before the restart" if entry.number <= self._writer.intake.recovered else ""
+            cause = self.pipeline.last_rejection
+            _log.warning("%s: skipped a payload on %r%s: %s", self.name, entry.topic, when, cause)
+
+    def _pass_on(self, aligned: Aligned, messages: list[Message]) -> None:
+        self.ledger.note_samples(aligned)
+        self._emit(messages)
 
     def tend(self, now: float | None, problem: str | None) -> None:
         """The periodic work. `now` is None while late values may still be on their way."""
@@ -130,9 +129,7 @@ class Plant:
         self.catch_up()
         try:
             if now is not None:
-                aligned, messages = self.pipeline.flush(now)
-                self.ledger.note_samples(aligned)
-                self._emit(messages)
+                self._pass_on(*self.pipeline.flush(now))
                 for request in self.pipeline.take_requests():
                     self._outlet.request(*request)
             if self.ledger.overdue:
@@ -199,10 +196,8 @@ class Plant:
         if self._retired:
             self._postponed = functools.partial(self.fail, reason)
             return
-        try:
+        with self._contained():  # if the failure was in `finish`, that has concluded it
             self.pipeline.fail(f"The realization failed: {reason}")
-        except Exception as error:  # the failure was in `finish`, which had concluded it
-            self._note_fault(error)
         self._hold()
 
     @property
@@ -226,11 +221,9 @@ class Plant:
         if self._in_commit is None:
             return
         messages, self._in_commit, self._status = self._in_commit, None, self._status_in_commit
-        try:
+        with self._contained():
             self._outlet.publish(messages)
             self._report(None)
-        except Exception as error:
-            self._note_fault(error)
 
     def _emit(self, messages: list[Message]) -> None:
         if not messages:
@@ -261,6 +254,13 @@ class Plant:
             version = decode(payload)["version"]
             if type(version) is int and version < 2**53:
                 self.pipeline.continue_from(version)
+
+    @contextlib.contextmanager
+    def _contained(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._note_fault(error)
 
     def _note_fault(self, error: Exception) -> None:
         self._fault = f"An internal error, of which the log has the details: {type(error).__name__}: {error}"

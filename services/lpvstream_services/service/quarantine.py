@@ -1,6 +1,7 @@
 """A message that was being read when the service died is tried in a worker before it is replayed.
 
-Most deaths have another cause, so the suspicion alone must cost no message.
+Most deaths have another cause, so the suspicion alone must cost no message. But a worker has neither the
+plants' states nor their memory, so a message that it survives is set aside too after three deaths in a row.
 """
 
 import asyncio
@@ -10,38 +11,44 @@ from collections.abc import Callable
 
 from lpvstream_services.payloads.decoding import SET_ASIDE
 from lpvstream_services.plant import PlantSpec
+from lpvstream_services.realizations.scheduler import RealizationError
+from lpvstream_services.realizations.workers import Workers
 from lpvstream_services.service.intake import Intake
-from lpvstream_services.service.scheduler import RealizationError
-from lpvstream_services.service.workers import Workers
 from lpvstream_services.store import Entry, Store
 from lpvstream_services.store.database import make_private
 
 _log = logging.getLogger(__name__)
 
+_MOST_DEATHS = 3
 _LONGEST_READING = 120.0  # seconds, beyond which the service was killed for hanging
 
 
 async def set_aside_killers(
     intake: Intake, store: Store, readers: Callable[[str], list[PlantSpec]], workers: Workers
 ) -> None:
-    """Replace each payload that ends a worker too by one that its plants count as rejected."""
+    """Replace each such payload by one that its plants count as rejected."""
     first, last = store.marks.reading
     recent = [(index, entry) for index, entry in enumerate(intake.backlog) if first <= entry.number <= last]
-    for index, entry in recent:
-        if entry.topic != recent[0][1].topic:
-            continue
-        try:
-            async with asyncio.timeout(_LONGEST_READING):
-                await workers.run(_read, readers(entry.topic), entry)
-        except (RealizationError, TimeoutError):
-            file = store.path.with_name(f"payload-{entry.number}.bin")
-            with contextlib.suppress(OSError):
-                make_private(file, create=True)
-                file.write_bytes(entry.payload)
-            _log.error(
-                "A payload on %r ends the process that reads it. It is set aside as %s.", entry.topic, file
-            )
-            intake.replace(index, SET_ASIDE)
+    if not (suspects := [(index, entry) for index, entry in recent if entry.topic == recent[0][1].topic]):
+        return
+    largest = max(suspects, key=lambda suspect: len(suspect[1].payload))[1].number
+    before, deaths = store.marks.deaths
+    store.marks.deaths = _, deaths = largest, deaths + 1 if before == largest else 1
+    for index, entry in suspects:
+        if entry.number != largest or deaths < _MOST_DEATHS:
+            with contextlib.suppress(RealizationError, TimeoutError):
+                async with asyncio.timeout(_LONGEST_READING):
+                    await workers.run(_read, readers(entry.topic), entry)
+                continue
+        file = store.path.with_name(f"payload-{entry.number}.bin")
+        with contextlib.suppress(OSError):
+            make_private(file, create=True)
+            file.write_bytes(entry.payload)
+        _log.error(
+            "A payload on %r ends the process that reads it. It is set aside as %s.", entry.topic, file
+        )
+        intake.replace(index, SET_ASIDE)
+    store.marks.reading = 0, 0
 
 
 def _read(specs: list[PlantSpec], entry: Entry) -> None:

@@ -5,10 +5,9 @@ import json
 import logging
 
 from lpvstream_services.dashboard import Fleet
-from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.service.ledger import same_finding
 from lpvstream_services.service.plant import Plant
-from lpvstream_services.store import Event, Store, history
+from lpvstream_services.store import Event, Store
 
 _log = logging.getLogger(__name__)
 
@@ -19,15 +18,10 @@ _MOST_SHOWN_IN_ALL = 20_000  # so that a large fleet still starts quickly
 def restore(plant: Plant, store: Store) -> None:
     """Load the plant's checkpoint. A state that cannot be loaded is kept, and the plant starts afresh."""
     spec = plant.pipeline.spec
-    saved = store.load(spec.name)
-    plant.pipeline.stored_models = stored_models = functools.partial(history.snapshot, store.path, spec.name)
+    saved, stored_samples = store.load(spec.name), functools.partial(store.samples, spec.name)
     if saved is None:
         _continue_history(plant, store)
         return
-
-    def stored_samples(channels: tuple[str, ...], sample_time: float, assumed: dict[str, float]) -> Aligned:
-        return Aligned(*store.samples(spec.name, channels, sample_time, assumed))
-
     plant.ledger.position = saved.position
     try:
         notes, samples, messages = plant.pipeline.restore(saved.state, stored_samples)
@@ -40,8 +34,7 @@ def restore(plant: Plant, store: Store) -> None:
             error,
             store.retire(spec.name),
         )
-        plant.pipeline = type(plant.pipeline)(spec)
-        plant.pipeline.stored_models = stored_models
+        plant.start_afresh()
         _continue_history(plant, store)
         return
     if samples is not None:

@@ -1,17 +1,14 @@
 """The plants that the service follows at present: starting them, and exchanging them at a reload."""
 
 import asyncio
-import functools
 import logging
-
-from paho.mqtt.matcher import MQTTMatcher
 
 from lpvstream import LpvstreamError
 from lpvstream_services.dashboard import Fleet
 from lpvstream_services.plant import PlantSpec
+from lpvstream_services.prior_files import read_prior
 from lpvstream_services.service import recovery
-from lpvstream_services.service.ledger import Ledger
-from lpvstream_services.service.link import Link
+from lpvstream_services.service.link import Link, router
 from lpvstream_services.service.outlet import Outlet
 from lpvstream_services.service.plant import Plant
 from lpvstream_services.service.writer import Writer
@@ -19,7 +16,6 @@ from lpvstream_services.service.writer import Writer
 _log = logging.getLogger(__name__)
 
 _GLANCE = 0.005  # seconds
-_TOPICS_KEPT = 50_000
 
 
 class Roster:
@@ -45,11 +41,7 @@ class Roster:
                 await self._restore([plant])
             except LpvstreamError as error:
                 self._do_without_files(plant.name, error)
-                spec = plant.pipeline.spec
-                plant.pipeline, plant.ledger = (
-                    type(plant.pipeline)(spec),
-                    Ledger(spec),
-                )  # with no trace of them
+                plant.start_afresh()  # with no trace of the files
                 await self._restore([plant])
         await self._show(self.plants, len(self.plants))
 
@@ -84,9 +76,6 @@ class Roster:
 
     def _new_plants(self, specs: list[PlantSpec], starting: bool = False) -> list[Plant]:
         """A plant for each spec that none has yet, with the same files behind it."""
-        from lpvstream_services.plant import Pipeline
-        from lpvstream_services.prior_files import read_prior
-
         present, plants = {p.name: (p.pipeline.spec, p.fingerprint) for p in self.plants}, []
         for spec in specs:
             try:
@@ -102,9 +91,7 @@ class Roster:
             if present.get(spec.name) == (spec, prior and prior.fingerprint):
                 continue
             try:
-                plants.append(
-                    Plant(Pipeline(spec), Outlet(spec, self._link, self._fleet), self._writer, prior)
-                )
+                plants.append(Plant(spec, Outlet(spec, self._link, self._fleet), self._writer, prior))
             except LpvstreamError as error:
                 raise LpvstreamError(f"[plants.{spec.name}]: {error}") from None
         return plants
@@ -128,16 +115,4 @@ class Roster:
     def _replace(self, leaving: list[Plant], coming: list[Plant]) -> None:
         gone = set(leaving)
         self.plants[:] = [plant for plant in self.plants if plant not in gone] + coming
-        routes: dict[str, list[Plant]] = {}
-        for plant in self.plants:
-            for topic in {*plant.topics, plant.model_topic}:
-                routes.setdefault(topic, []).append(plant)
-        matcher = MQTTMatcher()
-        for topic, plants in routes.items():
-            matcher[topic] = plants
-
-        @functools.lru_cache(_TOPICS_KEPT)
-        def matching(topic: str) -> list[Plant]:
-            return [plant for plants in matcher.iter_match(topic) for plant in plants]
-
-        self.matching = matching
+        self.matching = router(self.plants, lambda plant: {*plant.topics, plant.model_topic})

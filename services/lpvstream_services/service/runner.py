@@ -15,17 +15,17 @@ from lpvstream_services.dashboard import Fleet, serve_http
 from lpvstream_services.mqtt import BrokerSettings
 from lpvstream_services.mqtt.client import client_options
 from lpvstream_services.plant import PlantSpec
-from lpvstream_services.service import jobs
-from lpvstream_services.service.cluster import Cluster
+from lpvstream_services.realizations import jobs
+from lpvstream_services.realizations.cluster import Cluster
+from lpvstream_services.realizations.scheduler import RealizationError, Scheduler
+from lpvstream_services.realizations.workers import Workers, default_count
 from lpvstream_services.service.link import Link
 from lpvstream_services.service.plant import Plant
 from lpvstream_services.service.quarantine import set_aside_killers
 from lpvstream_services.service.remote_link import RemoteLink
 from lpvstream_services.service.roster import Roster
 from lpvstream_services.service.rounds import TICK, Rounds
-from lpvstream_services.service.scheduler import RealizationError, Scheduler
 from lpvstream_services.service.shards import Shard
-from lpvstream_services.service.workers import Workers, default_count
 from lpvstream_services.service.writer import Writer
 from lpvstream_services.store import Store
 
@@ -142,8 +142,7 @@ class _Service:
             await self._workers.run(jobs.compile_kernels)
         except RealizationError as error:
             _log.warning("The kernels could not be prepared, and will compile on first use: %s", error)
-        else:
-            await set_aside_killers(self._intake, self._writer.store, self._readers, self._workers)
+        await set_aside_killers(self._intake, self._writer.store, self._readers, self._workers)
         if self._cluster:
             self._workers.close()
 
@@ -230,11 +229,8 @@ class _Service:
                     if time.monotonic() > pause_at:
                         for _ in range(_HANDOVER):
                             await asyncio.sleep(0)
-                        now, problem, pause_at = (
-                            self._stream_time(),
-                            self._problem(),
-                            time.monotonic() + _SLICE,
-                        )
+                        now, problem = self._stream_time(), self._problem()
+                        pause_at = time.monotonic() + _SLICE
                     with self._rounds.working():
                         plant.tend(now, problem or self._trouble_of(plant))
                     self._scheduler.consider(plant)

@@ -4,8 +4,7 @@ A message enters the *journal* before it is acknowledged. A *checkpoint* of a pl
 newest samples as of some message. A restart loads the checkpoints and replays the journal after them.
 """
 
-from lpvstream_services.store.database import DamagedStoreError
-from lpvstream_services.store.records import Checkpoint, Entry, Event, SampleLog, Saved, Write
+from lpvstream_services.store.records import Checkpoint, Entry, Event, Write
 from lpvstream_services.store.store import Store
 
-__all__ = ["Checkpoint", "DamagedStoreError", "Entry", "Event", "SampleLog", "Saved", "Store", "Write"]
+__all__ = ["Checkpoint", "Entry", "Event", "Store", "Write"]

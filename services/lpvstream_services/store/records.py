@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
+from lpvstream_services.plant.ingest import Aligned
 
 
 class Entry(NamedTuple):
@@ -15,13 +15,6 @@ class Entry(NamedTuple):
     arrival: float  # Unix time
     retained: bool
     receipt: int  # recognises the message if the broker delivers it again
-
-
-class SampleLog(NamedTuple):
-    """Aligned samples: times (n,) and table (n, channels). A row with NaN is a gap."""
-
-    times: np.ndarray
-    table: np.ndarray
 
 
 class Event(NamedTuple):
@@ -40,7 +33,7 @@ class Checkpoint(NamedTuple):
     parts: dict[str, bytes]  # each from `pack`
     channels: tuple[str, ...]
     sample_time: float
-    samples: SampleLog
+    samples: Aligned
     rows_kept: int  # how many of the newest samples to keep, not counting gaps
     events: list[Event]
     replaces_samples: bool = False

@@ -12,10 +12,11 @@ from typing import Any, Self
 import numpy as np
 
 from lpvstream import LpvstreamError
+from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.store import database, history, salvage
 from lpvstream_services.store.database import pack, unpack
 from lpvstream_services.store.marks import Marks
-from lpvstream_services.store.records import Checkpoint, Entry, Event, SampleLog, Saved, Write
+from lpvstream_services.store.records import Checkpoint, Entry, Event, Saved, Write
 
 _FLOAT = np.dtype("<f8")
 
@@ -77,7 +78,7 @@ class Store:
         channels: tuple[str, ...],
         sample_time: float,
         assumed: Mapping[str, float] | None = None,
-    ) -> SampleLog:
+    ) -> Aligned:
         """The newest run of samples that have `channels` and `sample_time`.
 
         assumed: the values of those channels that a sample may lack.
@@ -95,7 +96,7 @@ class Store:
             block[~np.isfinite(whole).all(axis=1), 1:] = np.nan  # still a gap without the channel at fault
             blocks.append(block)
         rows = np.concatenate(blocks[::-1])
-        return SampleLog(rows[:, 0].copy(), rows[:, 1:].copy())
+        return Aligned(rows[:, 0].copy(), rows[:, 1:].copy())
 
     def events(self, plant: str, kind: str, most: int) -> list[Event]:
         return history.events(self._database, plant, kind, most)
@@ -157,10 +158,7 @@ class Store:
         (before,) = query("SELECT max(last_row) FROM samples WHERE plant = ?", (plant,)).fetchone()
         last_row = (before or 0) + max(len(usable), 1)
         block = pack((checkpoint.channels, checkpoint.sample_time, rows.tobytes()))
-        query(
-            "INSERT INTO samples VALUES (?, ?, ?)",
-            (plant, last_row, block),
-        )
+        query("INSERT INTO samples VALUES (?, ?, ?)", (plant, last_row, block))
         query(
             "DELETE FROM samples WHERE plant = ? AND last_row <= ?", (plant, last_row - checkpoint.rows_kept)
         )

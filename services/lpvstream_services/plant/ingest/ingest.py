@@ -49,25 +49,9 @@ class Ingest:
         self._follows_sparkplug = bool(metrics)
         self.topics = self._router.topics
 
-    @property
-    def backfilled(self) -> int:
-        """Samples that came as a backlog, and were handed on after newer ones."""
-        return self._output.backfilled
-
-    @property
-    def duplicates(self) -> int:
-        """Samples dropped because their place in time was already taken or passed."""
-        return self._output.duplicates
-
-    @property
-    def gaps(self) -> int:
-        """Breaks in the stream, each counted once however long it lasts."""
-        return self._output.gaps
-
-    @property
-    def notice(self) -> str | None:
-        """The latest trouble with the source, in plain words."""
-        return self._output.notice
+    def status(self) -> dict[str, Any]:
+        """The counts, and the latest trouble with the source."""
+        return {key: getattr(self._output, key) for key in ("notice", "duplicates", "gaps", "backfilled")}
 
     def receive(self, topic: str, payload: bytes, now: float, retained: bool = False) -> Aligned:
         """The samples that this message completes. A `PayloadError` leaves everything as it was."""
@@ -148,7 +132,9 @@ class Ingest:
         timed = np.isfinite(times)
         times, table = times[timed], self._within_range(table[timed])
         blocks = [slice(start, start + _TABLE_BLOCK) for start in range(0, max(len(times), 1), _TABLE_BLOCK)]
-        return _joined([self._sequencer.push(times[block], table[block], math.nan) for block in blocks])
+        return Aligned.joined(
+            [self._sequencer.push(times[block], table[block], math.nan) for block in blocks]
+        )
 
     def flush(self, now: float) -> Aligned:
         """The samples whose wait for late values has run out."""
@@ -156,7 +142,7 @@ class Ingest:
             parts = [
                 self._sequencer.push(block.times, block.table, now) for block in self._reorder_buffer.due(now)
             ]
-            return _joined([*parts, self._sequencer.flush(now)])
+            return Aligned.joined([*parts, self._sequencer.flush(now)])
         self._take_events(self._aligner, self._host.flush(now), now, retained=False)
         self._aligner.flush(now)
         return self._output.take()
@@ -198,9 +184,3 @@ class Ingest:
             self._aligner.restore(values)
         elif len(history.times) and (values or self._aligner):
             self._output.gap(float(history.times[-1]) + self._spec.sample_time)
-
-
-def _joined(parts: list[Aligned]) -> Aligned:
-    if len(parts) == 1:
-        return parts[0]
-    return Aligned(np.concatenate([part.times for part in parts]), np.vstack([part.table for part in parts]))

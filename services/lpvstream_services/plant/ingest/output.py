@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,7 @@ _HOLES_KEPT = 64
 _SHORTEST_HOLE = 10  # steps
 
 
-@dataclass(frozen=True, slots=True)
-class Aligned:
+class Aligned(NamedTuple):
     """Successive samples: `times` (n,) in seconds and `table` (n, channels).
 
     A gap is one row of NaN, however long it lasts. Times rise, except across a gap at which the
@@ -27,9 +25,16 @@ class Aligned:
     def accepted(self) -> int:
         """The number of rows that are not gaps."""
         missing = np.isnan(self.table)
-        return len(self.times) - (
-            int(np.count_nonzero(missing.any(axis=1))) if np.count_nonzero(missing) else 0
-        )
+        gaps = np.count_nonzero(missing.any(axis=1)) if np.count_nonzero(missing) else 0
+        return len(self.times) - int(gaps)
+
+    @classmethod
+    def empty(cls, channels: int) -> "Aligned":
+        return cls(np.empty(0), np.empty((0, channels)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Aligned"]) -> "Aligned":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Output:
@@ -51,7 +56,7 @@ class Output:
         self._width, self._step = width, step
         self._times: list[float] = []
         self._rows: list[Sequence[float | None]] = []
-        self._nothing = Aligned(np.empty(0), np.empty((0, width)))
+        self._nothing = Aligned.empty(width)
 
     def sample(self, time: float, values: Sequence[float | None]) -> None:
         """Add a live row of finite values."""

@@ -9,8 +9,8 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from lpvstream import LpvstreamError
-from lpvstream_services.service.scheduler import RealizationError
-from lpvstream_services.service.workers import LONGEST_JOB
+from lpvstream_services.realizations.scheduler import RealizationError
+from lpvstream_services.realizations.workers import LONGEST_JOB
 
 _log = logging.getLogger(__name__)
 

@@ -22,7 +22,7 @@ from typing import Any
 import psutil
 
 from lpvstream_services.interrupts import children_ignore_interrupts, ignore_interrupts
-from lpvstream_services.service.scheduler import RealizationError
+from lpvstream_services.realizations.scheduler import RealizationError
 
 LONGEST_JOB = 3600.0  # seconds
 _NICENESS = 10
