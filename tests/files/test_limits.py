@@ -6,6 +6,7 @@ import io
 import h5py
 import numpy as np
 import pytest
+import xlsxwriter
 from scipy.io import savemat
 
 from lpvstream import LpvstreamError
@@ -55,6 +56,15 @@ def test_only_needed_variables_are_loaded_and_counted(read, monkeypatch, save):
 def test_a_wide_file_is_refused(read, limit, content):
     with pytest.raises(LpvstreamError, match=f"more than {limit}"):
         read(content())
+
+
+def test_a_sheet_with_a_stray_cell_in_its_far_corner_is_refused(read):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["u", "y"])
+        sheet.write(1_048_575, 16_383, "x")
+    with pytest.raises(LpvstreamError, match="limit"):
+        read(file.getvalue())
 
 
 def test_a_long_file_is_refused(read, monkeypatch):

@@ -27,27 +27,28 @@ _SUMMARY = re.compile(
 class Body:
     def __init__(self, rows: Iterator[Row], request: Request) -> None:
         """Looks at only the first `rows`. A wrong name is refused here, before the long read."""
-        head = header.head_of(rows)
+        head = header.first_rows(rows)
         self.header = found = header.find(head, request)
-        self.width, first_rows = len(found.names), [cells for _, cells in found.data[:50]]
-        times = [p for p, name in enumerate(found.names) if time_names.time_rank(name) is not None]
-        timed = times or request.time or any(looks_like_time(c) for cells in first_rows[:9] for c in cells)
-        named = names.found(found.names, request)
-        tagged = not named and 2 < self.width <= _MOST_LABELS and timed and any(map(is_data, first_rows))
+        self.width, sample_rows = len(found.names), [cells for _, cells in found.data[:50]]
+        times = [p for p, name in enumerate(found.names) if names.is_time(name)]
+        timed = times or request.time or any(looks_like_time(c) for cells in sample_rows[:9] for c in cells)
+        named = names.count_channels(found.names, request)
+        tagged = not named and 2 < self.width <= _MOST_LABELS and timed and any(map(is_data, sample_rows))
         try:
             self.channels = [] if tagged else names.select(found.names, request)[0]
         except LpvstreamError as error:
-            raise LpvstreamError(f"{error}{'' if named else header.beyond_limit(head)}") from None
-        self.telling = range(self.width) if tagged else [*self.channels, *times]
+            raise LpvstreamError(f"{error}{'' if named else header.limit_hint(head)}") from None
+        # Those that tell a sample from a remark.
+        self.data_columns = range(self.width) if tagged else [*self.channels, *times]
         flagged = [p for name in request.flagged for p in names.positions(name, found.names)]
         clocks = [p for p, unit in enumerate(found.units) if time_names.seconds_per(unit)]
         clocks += [p for p, name in enumerate(found.names) if name.startswith("t_")]
         beside = [p + side for p in self.channels for side in (-1, 1) if 0 <= p + side < self.width]
-        needed = {0, self.width - 1, *self.telling, *flagged, *clocks}
+        needed = {0, self.width - 1, *self.data_columns, *flagged, *clocks}
         # Text and whole numbers may tell times, plants or signs. One other measurement tells a row with no
         # values from an empty one.
         rest = [p for p in dict.fromkeys([*beside, *range(self.width)]) if p not in needed]
-        cells = {p: [row[p] for row in first_rows if len(row) > p] for p in rest}
+        cells = {p: [row[p] for row in sample_rows if len(row) > p] for p in rest}
         labels = [p for p in rest if not any(map(_FRACTION.fullmatch, cells[p]))]
         labels.sort(key=lambda p: "".join(cells[p]).isdecimal())
         self.kept = sorted({*needed, *labels[:_MOST_LABELS], *rest[:1]})
@@ -100,9 +101,9 @@ class Body:
         """The labels of the totals and remarks below the data, from the end."""
         labels = []
         for cells in last_rows:
-            label, telling = next(filter(None, cells.values()), ""), [cells[p] for p in self.telling]
-            is_total = _SUMMARY.fullmatch(label) and (self.channels or not any(map(looks_like_time, telling)))
-            if not (is_total or (is_label(label) and not is_data(telling))):
+            label, values = next(filter(None, cells.values()), ""), [cells[p] for p in self.data_columns]
+            is_total = _SUMMARY.fullmatch(label) and (self.channels or not any(map(looks_like_time, values)))
+            if not (is_total or (is_label(label) and not is_data(values))):
                 break
             labels.append(label)
         return labels if len(labels) <= _MOST_FOOTER_ROWS else []

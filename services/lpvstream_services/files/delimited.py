@@ -59,7 +59,7 @@ def _read_text(text: TextIO, request: Request) -> Table:
     limits.check(length * body.width, "cells")
     first, cells = body.header.data[0] if body.header.data else (length + 1, [])
     # Unless the first rows prove a decimal point, 1.234 may be a thousand, and all stays text.
-    seen = [row[p] for _, row in body.header.data[:50] for p in body.telling if p < len(row)]
+    seen = [row[p] for _, row in body.header.data[:50] for p in body.data_columns if p < len(row)]
     numbers = [cell for cell in seen if is_number(cell) and not looks_like_time(cell)]
     points = "," not in "".join(numbers) and shared_mark([Column.of("", numbers)]) == "."
     collections.deque(itertools.islice(_from_start(text), first - 1), 0)
@@ -77,10 +77,10 @@ def _read_text(text: TextIO, request: Request) -> Table:
                 na_values=[""],
             ).rename(columns=int)
     except pd.errors.ParserError as error:
-        collections.deque(_rows(_from_start(text), separator), 0)
+        _check_quotes(text, separator)
         raise LpvstreamError(f"a quotation mark is not closed ({str(error).strip()}).") from None
     if len(frame) < length - first:  # some cell has several lines
-        collections.deque(_rows(_from_start(text), separator), 0)
+        _check_quotes(text, separator)
     frame.index += first
     # A value beyond the last column shows a shifted row, as does one between the tabs that pad a table.
     padding = [p for p, cell in enumerate(cells[: body.width - 1]) if p and not cell + body.header.names[p]]
@@ -92,6 +92,11 @@ def _read_text(text: TextIO, request: Request) -> Table:
 def _from_start(text: TextIO) -> TextIO:
     text.seek(0)
     return text
+
+
+def _check_quotes(text: TextIO, separator: str) -> None:
+    """Read all rows for the error that names one with an open quotation mark."""
+    collections.deque(_rows(_from_start(text), separator), 0)
 
 
 def _count_lines(text: TextIO) -> int:
@@ -110,13 +115,13 @@ def _separator(start: str, request: Request) -> str:
         return declared[1]
     lines = io.StringIO(start).readlines()[: header.HEAD_ROWS + 20]
     limits.check(max((line.count(mark) for line in lines for mark in ",;\t|"), default=0), "columns")
-    by_number = all(names.number(name) is not None for name in request.channels)
+    by_number = names.are_numbers(request)
 
     def score(separator: str) -> tuple[int, bool, int, int]:
         head: list[header.Row] = []
         with suppress(LpvstreamError):  # under a wrong separator, quotation marks need not pair up
             head.extend(_rows(lines, separator))
-        (named, labels), _ = header.likeliest(head, request)
+        (named, labels), _ = header.best_candidate(head, request)
         # With no names to go by, the right separator leaves the most cells that are whole values.
         last = [cells for _, cells in head[-10:] if len(cells) > 1]
         whole = sum(len(cells) for cells in last if not any(re.search(r"[;\t|]", c.strip()) for c in cells))

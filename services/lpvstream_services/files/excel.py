@@ -33,7 +33,8 @@ def read(stream: BinaryIO, request: Request) -> Table:
 def _sheet_with_channels(book: Any, sheets: list[str], request: Request) -> str:
     if len(sheets) == 1:
         return sheets[0]
-    scores = {name: header.likeliest(header.head_of(_rows(book, name)), request)[0] for name in sheets}
+    heads = ((name, header.first_rows(_rows(book, name))) for name in sheets)
+    scores = {name: header.best_candidate(head, request)[0] for name, head in heads}
     complete = [name for name, (named, _) in scores.items() if named == len(request.channels)]
     if len(complete) > 1:
         raise LpvstreamError(f"sheets {', '.join(map(repr, complete))} all fit. Choose one with --sheet.")

@@ -14,7 +14,7 @@ from lpvstream_services.files import limits, names, variables
 from lpvstream_services.files.request import NO_TIME, Request, Table
 
 _MASTERS = {2: "an angle", 3: "a distance", 4: "an index"}  # by MDF's sync type
-_OTHER_TIME = "--time NAME a channel of times, or take the samples as they are with --time none."
+_OTHER_TIME = "--time NAME, or take the samples as they are with --time none."
 
 
 def read_tdms(stream: BinaryIO, request: Request) -> Table:
@@ -29,12 +29,8 @@ def read_tdms(stream: BinaryIO, request: Request) -> Table:
         clocks = _waveform_times(channels, request) if request.time is None else {}
         for name, channel in channels.items():
             values, unit = channel[:], channel.properties.get("unit_string", "")
-            found.add(
-                name,
-                values.astype(str) if values.dtype == object else values,
-                unit=unit,
-                clock=clocks.get(name),
-            )
+            values = values.astype(str) if values.dtype == object else values
+            found.add(name, values, unit=unit, clock=clocks.get(name))
     for column in found.columns:
         column.data = column.data.dt.tz_localize("UTC") if column.data.dtype.kind == "M" else column.data
     return variables.as_table(found, request)
@@ -78,7 +74,7 @@ def read_mdf(stream: Any, request: Request) -> Table:
     with file:
         header = list(file.channels_db)
         positions = names.select(header, request, "channel")[0]
-        positions += [names.only(name, header, "channel") for name in request.flagged if name != NO_TIME]
+        positions += [names.single_position(n, header, "channel") for n in request.flagged if n != NO_TIME]
         return Table([_mdf_column(file, header[p], request.time is None) for p in positions])
 
 

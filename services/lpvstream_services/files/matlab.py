@@ -26,7 +26,7 @@ def read(stream: BinaryIO, request: Request) -> Table:
 
     found, version = Variables(), matfile_version(stream)[0]
     sizes, plain = _hdf5_sizes(stream) if version == 2 else _sizes(stream) if version else ({}, [])
-    chosen = found.choose(sizes, plain, request) if version else None
+    chosen = found.to_load(sizes, plain, request) if version else None
     if version < 2 and "" not in sizes:  # the variable in which MATLAB keeps its objects
         return _table(loadmat(stream, variable_names=chosen), found, request)
     try:
@@ -52,9 +52,8 @@ def read_modelica(stream: BinaryIO, request: Request) -> Table:
     header, data = texts("name"), file["data_2"]
     clock, columns = Column.of("time", data[:, 0], unit="s"), []
     for position in names.select(header, request, "variable")[0]:
-        block, place = file["dataInfo"][position, :2].astype(
-            int
-        )  # a negative place is an alias with the other sign
+        # A negative place is an alias with the other sign.
+        block, place = file["dataInfo"][position, :2].astype(int)
         if block == _PARAMETERS or not 0 < abs(place) <= data.shape[1]:
             raise LpvstreamError(f"{header[position]!r} is a parameter, which does not change with time.")
         columns.append(Column.of(header[position], np.sign(place) * data[:, abs(place) - 1], clock=clock))
@@ -84,9 +83,8 @@ def _hdf5_sizes(stream: BinaryIO) -> tuple[dict[str, int], list[str]]:
         return int(item.nbytes) if isinstance(item, h5py.Dataset) else sum(map(size, item.values()))
 
     with h5py.File(stream) as file:
-        return {name: size(file[name]) for name in file}, [
-            n for n in file if isinstance(file[n], h5py.Dataset)
-        ]
+        plain = [name for name in file if isinstance(file[name], h5py.Dataset)]
+        return {name: size(file[name]) for name in file}, plain
 
 
 def _load_objects(stream: BinaryIO, skipped: set[str]) -> dict[str, Any]:
@@ -134,9 +132,8 @@ def _add_simulink(found: Variables, name: str, times: np.ndarray, signals: np.nd
     """A Structure With Time. A signal goes by its label, or else by the variable's name."""
     clock = Column.of(f"{name}.time", times, unit="s")
     for number, signal in enumerate(signals, 1):
-        label = "".join(
-            map(str, np.ravel(signal["label"] if "label" in (signals.dtype.names or ()) else ""))
-        ).strip("<> ")
+        letters = np.ravel(signal["label"] if "label" in (signals.dtype.names or ()) else "")
+        label = "".join(map(str, letters)).strip("<> ")
         own = f"{name}.{label}" if label else f"{name}{number}" if len(signals) > 1 else name
         values = np.atleast_1d(np.squeeze(signal["values"]))
         values = values.T if values.ndim == 2 and len(values) != len(times) == values.shape[1] else values

@@ -16,7 +16,7 @@ _NUMBERED = re.compile(r"(?:col(?:umn)?[ _]?)?([1-9]\d{0,3})", re.IGNORECASE)
 
 def select(header: Sequence[str], request: Request, kind: str = "column") -> tuple[list[int], list[str]]:
     """The position of each channel in the header, and a note on those that are spelled otherwise."""
-    channels = [only(name, header, kind) for name in request.channels]
+    channels = [single_position(name, header, kind) for name in request.channels]
     for name, position in zip(request.channels, channels, strict=True):
         first = request.channels[channels.index(position)]
         if first != name:
@@ -29,23 +29,31 @@ def select(header: Sequence[str], request: Request, kind: str = "column") -> tup
     return channels, [f"reading {kind} {', '.join(respelled)}"] if respelled else []
 
 
-def found(header: Sequence[str], request: Request) -> int:
+def count_channels(header: Sequence[str], request: Request) -> int:
     """How many of the channels this row names."""
     return sum(bool(matches(name, header)) for name in request.channels)
 
 
-def number(name: str) -> int | None:
+def numbered_position(name: str) -> int | None:
     """The position that a name such as `3` or `column3` stands for."""
     return int(match[1]) - 1 if (match := _NUMBERED.fullmatch(name)) else None
 
 
+def are_numbers(request: Request) -> bool:
+    return all(numbered_position(name) is not None for name in request.channels)
+
+
+def is_time(name: str) -> bool:
+    return time_names.time_rank(name) is not None
+
+
 def positions(name: str, header: Sequence[str]) -> list[int]:
     """The columns of that name, or else the one of that number."""
-    position = number(name)
+    position = numbered_position(name)
     return matches(name, header) or ([position] if position is not None and position < len(header) else [])
 
 
-def only(name: str, header: Sequence[str], kind: str = "column") -> int:
+def single_position(name: str, header: Sequence[str], kind: str = "column") -> int:
     places = positions(name, header) if kind == "column" else matches(name, header)
     if len(places) > 1:
         which = " and ".join(f"{position + 1} ({header[position]!r})" for position in places)

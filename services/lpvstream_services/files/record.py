@@ -37,7 +37,7 @@ def read_record(path: Path, channels: Sequence[str], **flags: Any) -> Record:
 
 
 def _rows_where(table: Table, name: str, wanted: str) -> Table:
-    column = table.columns[names.only(name, table.header)]
+    column = table.columns[names.single_position(name, table.header)]
     if not len(column) or any(len(c) not in (0, len(column)) or c.clock is not None for c in table.columns):
         raise LpvstreamError(f"--where needs a table, and {name!r} is not a column of one.")
     labels, codes = column.labels()
@@ -52,7 +52,7 @@ def _timing(table: Table, request: Request) -> Timing:
     used, name = request.time != NO_TIME, request.time or ""
     # A name that several columns have is that of a time column per tag.
     named = used and name and table.header.count(name) < 2
-    column = table.columns[names.only(name, table.header)] if named else None
+    column = table.columns[names.single_position(name, table.header)] if named else None
     step = settings.stated_step(table.settings) if used else None
     return Timing(used, column, request.time_unit, request.date_order, request.between, request.exclude, step)
 
@@ -76,7 +76,7 @@ def _from_columns(table: Table, request: Request) -> Record:
     _read_channels(table, channels)
     others = [column for column in table.columns if column not in channels]
     for channel in channels:
-        table.notes += signs.apply(channel, [column for column in others if len(column) == len(channel)])
+        table.notes += signs.sign_current(channel, [c for c in others if len(c) == len(channel)])
     table.columns += [c.clock for c in channels[:1] if c.clock is not None and c.clock not in others]
     record = tables.from_columns(table.columns, channels, _timing(table, request))
     if record.times is not None:

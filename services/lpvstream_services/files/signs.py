@@ -17,31 +17,32 @@ _DIRECTION = re.compile(r".*(?:sign|direction|polarity)|dir")
 _AT_REST = 0.02  # of the mean current in discharge
 
 
-def apply(channel: Column, others: list[Column]) -> list[str]:
+def sign_current(channel: Column, others: list[Column]) -> list[str]:
     """Make a cycler's current negative in discharge. Where a column only may hold a sign, a note names it."""
-    telling = [
+    state_columns = [
         column for column in others if is_text(column) or _DIRECTION.fullmatch(names.stem(column.name))
     ]
-    if not telling or (channel.data < 0).any():
+    if not state_columns or (channel.data < 0).any():
         return []
     values = np.nan_to_num(channel.data.to_numpy(), posinf=0)
     is_flow = _FLOW.fullmatch(names.stem(channel.name)) or channel.unit in ("A", "mA", "W")
-    for column in telling:
+    for column in state_columns:
         (labels, codes), name = column.labels(), names.stem(column.name)
         if len(labels) > _MOST_STATES:
             continue
-        out, into, back = (
+        discharging, charging, backward = (
             np.array([bool(kind.fullmatch(label.lower())) for label in labels])[codes] & (values > 0)
             for kind in (_DISCHARGE, _CHARGE, _BACKWARD)
         )
         # C and D are also shifts and gears, but there something flows in the other states too.
-        letters, idle = all(len(label) <= 1 for label in labels), values[~(out | into)]
-        named = _STATE.fullmatch(name) if letters else into.any()
-        cycles = out.any() and idle.sum() <= _AT_REST * values[out].mean() * len(idle)
-        if is_flow and named and (cycles if letters else out.any()):
-            channel.data = channel.data.mask(out, -values)
+        letters, idle = all(len(label) <= 1 for label in labels), values[~(discharging | charging)]
+        named = _STATE.fullmatch(name) if letters else charging.any()
+        cycles = discharging.any() and idle.sum() <= _AT_REST * values[discharging].mean() * len(idle)
+        if is_flow and named and (cycles if letters else discharging.any()):
+            channel.data = channel.data.mask(discharging, -values)
             return [f"{channel.name!r} is taken as negative where column {column.name!r} says discharge"]
-        reverses = back.any() and values[~back].any() and (_DIRECTION.fullmatch(name) or "+" in labels)
+        is_direction = _DIRECTION.fullmatch(name) or "+" in labels
+        reverses = is_direction and backward.any() and values[~backward].any()
         if (cycles or reverses) and (is_flow or values.min() < 0.2 * values.max()):
             return [
                 f"{channel.name!r} is never negative, and is read so. "

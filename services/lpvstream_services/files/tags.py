@@ -30,18 +30,18 @@ class Tagged:
 
 def find(table: Table, request: Request) -> Tagged | None:
     """Where each channel's rows are. None if no column holds any channel's name."""
-    if names.found(table.header, request) or len(table.columns) < 3:
+    if names.count_channels(table.header, request) or len(table.columns) < 3:
         return None
     best: tuple[int, int, list[str], np.ndarray] | None = None
     for position, column in enumerate(table.columns):
         named_so = bool(_TAG.fullmatch(names.stem(column.name)))
         if len(column) and (named_so or is_text(column)):
             labels, codes = column.labels()
-            found = names.found(labels, request) if 2 * len(labels) <= len(codes) else 0
+            found = names.count_channels(labels, request) if 2 * len(labels) <= len(codes) else 0
             score = 2 * found + (named_so and 2 * len(labels) <= len(codes))
             if score and (best is None or score > best[0]):
                 best = score, position, labels, codes
-    by_number = all(names.number(name) is not None for name in request.channels)
+    by_number = names.are_numbers(request)
     if best is None or (best[0] < 2 and (by_number or not _named_values(table))):
         return None
     _, place, labels, codes = best

@@ -4,12 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from lpvstream import LpvstreamError
-from lpvstream._internal.records import names as time_names
 from lpvstream._internal.tables import Column, listed
 from lpvstream_services.files import limits, names
 from lpvstream_services.files.request import NO_TIME, Request, Table
@@ -25,7 +25,7 @@ class Variables:
     settings: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
 
-    def choose(self, sizes: Mapping[str, int], plain: Collection[str], request: Request) -> list[str]:
+    def to_load(self, sizes: Mapping[str, int], plain: Collection[str], request: Request) -> list[str]:
         """Which of these variables to load. All but the `plain` ones may hold channels by name."""
         header, named, hidden = list(sizes), set[str](), False
         for name in (*request.channels, *request.flagged):
@@ -66,7 +66,7 @@ def read_numpy(stream: BinaryIO, request: Request) -> Table:
         found.add("", loaded)
         return as_table(found, request)
     sizes = {member.filename.removesuffix(".npy"): member.file_size for member in loaded.zip.infolist()}
-    for name in found.choose(sizes, (), request):
+    for name in found.to_load(sizes, (), request):
         try:
             found.add(name, loaded[name])
         except ValueError:
@@ -87,7 +87,8 @@ def as_table(found: Variables, request: Request) -> Table:
     """The channels, with the variables that lie beside them and are as long."""
     columns = found.columns
     header = [column.name for column in columns]
-    if not names.found(header, request) and any(column.is_string for column in columns):  # perhaps of tags
+    may_hold_tags = any(column.is_string for column in columns)
+    if may_hold_tags and not names.count_channels(header, request):
         length = Counter(map(len, columns)).most_common(1)[0][0]
         return Table([replace(c, name=_field(c.name)) for c in columns if len(c) == length])
     try:
@@ -117,18 +118,14 @@ def _beside(channel: Column, columns: list[Column]) -> list[Column]:
 
     def nearness(other: Column) -> tuple[int, int]:
         own, its = (_scope(column.name).split(".")[:-1] for column in (channel, other))
-        shared = next((depth for depth, (a, b) in enumerate(zip(own, its, strict=False)) if a != b), None)
-        return -(min(len(own), len(its)) if shared is None else shared), len(its)
+        shared = takewhile(bool, map(str.__eq__, own, its))
+        return -sum(shared), len(its)
 
     return sorted((other for other in columns if len(other) == len(channel)), key=nearness)
 
 
 def _may_be_time(name: str) -> bool:
-    return (
-        time_names.time_rank(_field(name)) is not None
-        or time_names.time_rank(name) is not None
-        or _field(name).startswith("t_")
-    )
+    return names.is_time(_field(name)) or names.is_time(name) or _field(name).startswith("t_")
 
 
 def _scope(name: str) -> str:
