@@ -31,7 +31,7 @@ def test_the_run_is_that_of_the_fit(page, tmp_path):
         {"start": 200, "stop": 230, "channel": "u", "why": "far out of range"},
         {"start": 400, "stop": 401, "channel": "y", "why": "outlier"},
     ]
-    quality = {"left_out": left_out, "held_out_stretches": [[100, 120]]}
+    quality = {"left_out": left_out, "held_out_stretches": [[100, 120]], "blind": False}
     open_report(page, tmp_path, lag(sample_time=1, quality=quality), table)
     measured, _, simulated, source = (np.array(curve["y"], float) for curve in series(page, "trace"))
     np.testing.assert_array_equal(np.column_stack([source, measured]), table)
@@ -49,7 +49,9 @@ def test_the_run_is_that_of_the_fit(page, tmp_path):
     )
     expect(page.locator("#correlations polygon")).to_have_count(2)
     expect(page.locator("#assumed")).to_be_visible()
+    expect(page.locator("#not-blind")).to_be_visible()
     expect(page.locator("#trace .xtitle")).to_have_text("Sample")
+    assert page.evaluate("formatSeconds(600)") == "600 s"
 
 
 def test_a_model_says_which_samples_it_held_out():

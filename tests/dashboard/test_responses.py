@@ -180,8 +180,9 @@ def test_dead_time_and_a_disturbance_in_the_report(page, tmp_path):
         "time_constant_bands": [[4, 4.746, None]],
         "operating_point": [],
     }
-    quality |= {"delay_bands": [[498, 500]], "warnings": ["The sensor of y was frozen."]}
-    open_report(page, tmp_path, lag(delay=500, wander=True, quality=quality))
+    quality |= {"delay_bands": [[200, 500]], "warnings": ["The sensor of y was frozen."]}
+    record = np.random.default_rng(0).normal(size=(80, 2)), 0.5 * np.arange(80)
+    open_report(page, tmp_path, lag(delay=500, wander=True, quality=quality), record)
     assert series(page, "poles") == [{"name": "Model", "x": [0.9], "y": [0]}]
     (step,), (gain, phase) = series(page, "step"), series(page, "bode")
     np.testing.assert_allclose(
@@ -192,8 +193,8 @@ def test_dead_time_and_a_disturbance_in_the_report(page, tmp_path):
     np.testing.assert_allclose(np.radians(phase["y"]), -np.angle(np.exp(1j * angles) - 0.9) - 500 * angles)
     expect(page.locator("#bands td")).to_have_text(
         [
-            *("Time constant", "4.746 s", "4 s to no limit"),
-            *("Dead time, u", "4.167 min", "4.15 min to 4.167 min"),
+            *("Time constant of a pole", "4.746 s", "4 s to no limit"),
+            *("Dead time, u", "4.167 min", "1.667 min to 4.167 min"),
             *("Gain, u to y", "2", "1.9 to 2.1"),
         ]
     )

@@ -47,7 +47,8 @@ def _facts(model: Model) -> Iterator[tuple[str, str]]:
     yield "Sample time", f"{model.sample_time:.6g} s"
     for text, (low, high) in zip(model.scheduling, model.scheduling_range, strict=True):
         matrices = [name for name, texts in structure["varying"].items() if text in texts]
-        yield "Scheduling", f"{text} from {low:.4g} to {high:.4g}, in {', '.join(matrices) or 'no matrix'}"
+        where = ", ".join(matrices) or ("the offsets" if structure["offsets"] == "varying" else "no matrix")
+        yield "Scheduling", f"{text} from {low:.4g} to {high:.4g}, in {where}"
     yield "Offsets", structure["offsets"]
     unsettled = (
         "an integrator" if quality["frozen_radius"] < 1 + 1e-9 else "unstable at some operating points"

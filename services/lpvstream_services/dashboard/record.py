@@ -59,6 +59,7 @@ def record_view(model: Model, records: Sequence[Sampled], timed: bool) -> Json:
     lags = min(_LAGS + longest_dead_time(model.structure), int(used.sum()) // 4)
     return {
         "clock": "own" if own_times is not None else "elapsed" if timed else "assumed",
+        "blind": model.quality.get("blind", True),
         "stride": step,
         "outputs": [
             channel(name, table[:, nu + j], predicted=predicted[:, j], simulated=simulated[:, j])

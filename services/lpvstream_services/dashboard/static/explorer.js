@@ -265,7 +265,8 @@ class Explorer {
     const bands = model.figures.spread
       ? "Bands are at 95 %, and a response's is drawn at its widest."
       : "This model gives no bands for its responses, and so no grades.";
-    setNotice(byId("paths-note"), system && model.inputs.length ? [bands, ...others].join(" ") : null);
+    const note = ["The times are those of the nearest lag with dead time.", bands, ...others].join(" ");
+    setNotice(byId("paths-note"), system && model.inputs.length ? note : null);
     setText(byId("stability"), notes.join(" "));
     setNotice(byId("point-caution"), cautions.join(" "));
     setText(byId("poles-title"), linearised ? "Poles of the linearisation" : "Frozen poles");

@@ -89,7 +89,7 @@ function newRow(name) {
     setBadge(state, plant.condition);
     const doubts = plant.warnings && `Its model has ${plural(plant.warnings, "warning")}.`;
     setText(explanation, [plant.explanation, plant.notice, doubts].filter(Boolean).join(" "));
-    const [word, remark] = standing(plant);
+    const [word, remark] = controlVerdict(plant);
     setText(verdict, word);
     setText(versions, remark);
     verdict.className = word === "not usable" ? "never" : "";

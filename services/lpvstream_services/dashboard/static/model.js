@@ -58,7 +58,7 @@ function drawBands({ figures, inputs, outputs, scheduling, delays, late, self_sc
   const withheld = selfScheduled && !figures.banded;
   const lags = figures.time_constants.slice(0, MOST_TIME_CONSTANTS);
   const rows = [
-    ...lags.map((band) => ["Time constant", band, formatSeconds]),
+    ...lags.map((band) => ["Time constant of a pole", band, formatSeconds]),
     ...inputs.flatMap((name, i) =>
       delays[i] ? [[deadTimeName(name, i, late), figures.dead_times[i], formatSeconds]] : [],
     ),

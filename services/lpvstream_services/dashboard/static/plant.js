@@ -107,7 +107,7 @@ function drawFigures(plant) {
       formatPercent(plant.fit),
       plant.fit_kind === "prediction" ? "one step, worst output" : "free run, worst output",
     ],
-    usable: standing(plant),
+    usable: controlVerdict(plant),
     age: [
       formatDuration(plant.model_age),
       plant.version == null ? "no model yet" : `version ${plant.version}`,

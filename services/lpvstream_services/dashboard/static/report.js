@@ -11,7 +11,8 @@ const STRETCHES = {
 
 const lengthOf = ({ start, stop }) => stop - start;
 
-function drawFitTiles({ outputs, quality }) {
+function drawFitTiles({ outputs, quality }, blind) {
+  byId("not-blind").hidden = blind;
   const tiles = outputs.map((name, k) => {
     const fit = quality.simulation_fit[k];
     const figure = element("b", {}, fit === null ? "diverges" : formatPercent(fit));
@@ -93,8 +94,9 @@ function drawReport({ model, record, download }) {
   document.title = `${subject} · lpvstream`;
   setText(byId("name"), subject);
   byId("download").href = URL.createObjectURL(new Blob([download], { type: "application/json" }));
+  document.body.dataset.clock = record.clock;
   byId("assumed").hidden = record.clock !== "assumed";
-  drawFitTiles(model);
+  drawFitTiles(model, record.blind);
   drawRun(record);
   drawStretches(record);
   const others = ["themselves", ...model.inputs];

@@ -32,14 +32,20 @@ const TIME_UNITS = [
   ["h", 3600],
   ["min", 60],
 ];
-const timeUnit = (seconds) => TIME_UNITS.find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
 
-function formatSeconds(seconds, format = formatNumber) {
-  const [unit, length] = timeUnit(seconds);
+function timeUnit(seconds) {
+  if (document.body.dataset.clock === "assumed") return ["s", 1]; // each is a sample
+  if (seconds > 0 && seconds < 0.1) return ["ms", 0.001];
+  return TIME_UNITS.find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
+}
+
+// In the unit that suits `like`.
+function formatSeconds(seconds, like = seconds, format = formatNumber) {
+  const [unit, length] = timeUnit(like);
   return seconds == null ? MISSING : `${format(seconds / length)} ${unit}`;
 }
 
-const formatDuration = (seconds) => formatSeconds(seconds, Math.round);
+const formatDuration = (seconds) => formatSeconds(seconds, Math.max(seconds, 1), Math.round);
 
 // A plant's time is Unix time, or seconds from its own start; three years tell them apart.
 const isDate = (seconds) => seconds > 1e8 && seconds < 1e11;
@@ -62,12 +68,12 @@ function formatTime(seconds) {
 // [low, value, high] as its value and its band, which is null where the two ends are the value.
 function spellBand(band, format) {
   if (band?.[1] == null) return [MISSING, null];
-  const [low, value, high] = band.map((end) => (end == null ? "no limit" : format(end)));
+  const [low, value, high] = band.map((end) => (end == null ? "no limit" : format(end, band[1])));
   return [value, band.every((end) => end === band[1]) ? null : `${low} to ${high}`];
 }
 
 // What a controller needs to know of a plant's model: a verdict, and the pin and the candidate.
-const standing = ({ version, unusable, pinned, candidate_version: candidate }) => [
+const controlVerdict = ({ version, unusable, pinned, candidate_version: candidate }) => [
   version == null ? "no model" : unusable ? "not usable" : "usable",
   [pinned != null && `version ${pinned} is pinned`, candidate != null && `candidate ${candidate} waits`]
     .filter(Boolean)
