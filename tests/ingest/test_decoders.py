@@ -8,8 +8,8 @@ import paho.mqtt.client as paho
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lpvstream_services.payloads.broker_scan import BrokerScan
 from lpvstream_services.payloads.line_protocol import parse_lines
-from lpvstream_services.payloads.survey import Survey
 from lpvstream_services.plant.ingest import PayloadError
 from lpvstream_services.plant.ingest.routing import topic_matches
 from lpvstream_services.plant.ingest.spec import is_topic_filter
@@ -80,10 +80,10 @@ DAMAGED = st.builds(
 @QUICK
 @given(st.lists(VALID | DAMAGED | st.binary(max_size=12), max_size=5))
 def test_any_payload_is_taken_or_refused_cleanly(payloads):
-    survey = Survey()
+    scan = BrokerScan()
     for feed, topic in ((Feed(), SAMPLES), (Feed(topic="any"), "any"), (Feed(names=("y",), topic="#"), "a")):
         for payload in payloads:
-            survey.receive(topic, payload, 0.0)
+            scan.receive(topic, payload, 0.0)
             before = msgpack.packb(feed.ingest.state())
             try:
                 feed.send(payload, topic)

@@ -13,7 +13,7 @@ from lpvstream_services import config
 from lpvstream_services.cli import main
 from lpvstream_services.commands._starting_config import starting_configuration
 from lpvstream_services.mqtt import BrokerSettings
-from lpvstream_services.payloads.survey import Survey
+from lpvstream_services.payloads.broker_scan import BrokerScan
 from lpvstream_services.plant.ingest import Ingest
 from support.broker import Mosquitto, Peer, free_port
 from support.payloads import EPOCH, columns
@@ -21,10 +21,10 @@ from support.sparkplug import COMMAND, DATA, Edge
 
 
 def configured(messages, folder):
-    survey = Survey()
+    scan = BrokerScan()
     for now, topic, payload in messages:
-        survey.receive(topic, payload.encode(), now)
-    text = starting_configuration(BrokerSettings(), list(survey.series.values()))
+        scan.receive(topic, payload.encode(), now)
+    text = starting_configuration(BrokerSettings(), list(scan.series.values()))
     return config.parse(tomllib.loads(text), folder).plants
 
 
@@ -119,19 +119,19 @@ def test_silence_and_mistakes_are_explained(tmp_path, capsys):
 
 
 def test_a_sparkplug_device_is_configured_once_its_birth_is_asked_for(tmp_path):
-    survey, edge = Survey(), Edge()
-    survey.receive(*edge.data(0, u=0, y=0.0), EPOCH)
-    assert (survey.unnamed, [topic for topic, _ in survey.rebirth_requests(EPOCH)]) == ({DATA}, [COMMAND])
-    assert survey.rebirth_requests(EPOCH) == []
+    scan, edge = BrokerScan(), Edge()
+    scan.receive(*edge.data(0, u=0, y=0.0), EPOCH)
+    assert (scan.unnamed, [topic for topic, _ in scan.rebirth_requests(EPOCH)]) == ({DATA}, [COMMAND])
+    assert scan.rebirth_requests(EPOCH) == []
     messages = [*edge.births(2, u=-5, y=1.0), *(edge.data(2 * k, y=1.0 * k) for k in range(2, 9))]
     for message in messages:
-        survey.receive(*message, EPOCH)
-    text = starting_configuration(BrokerSettings(), list(survey.series.values()))
+        scan.receive(*message, EPOCH)
+    text = starting_configuration(BrokerSettings(), list(scan.series.values()))
     spec = config.parse(tomllib.loads(text), tmp_path).plants["plant"]
     ingest = Ingest(spec.ingest, spec.topic("samples"))
     parts = [*(ingest.receive(*message, EPOCH) for message in messages), ingest.flush(EPOCH + 100)]
     assert np.vstack([part.table for part in parts]).tolist() == [[-5, k] for k in range(1, 9)]
-    assert (spec.signals.channels, spec.sample_time, survey.unnamed) == (("u", "y"), 2, set())
+    assert (spec.signals.channels, spec.sample_time, scan.unnamed) == (("u", "y"), 2, set())
 
 
 def test_an_irregular_output_is_not_held_for_ever(tmp_path):

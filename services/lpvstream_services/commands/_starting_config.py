@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from lpvstream_services.mqtt import BrokerSettings
+from lpvstream_services.payloads.broker_scan import HeardSeries
 from lpvstream_services.payloads.sparkplug import is_data_topic
-from lpvstream_services.payloads.survey import Series
 from lpvstream_services.plant.ingest.spec import HOLD_STEPS, default_wait
 from lpvstream_services.plant.spec import TOPIC_ROOT
 
@@ -28,10 +28,10 @@ def is_own_topic(topic: str) -> bool:
     return topic.startswith(f"{TOPIC_ROOT}/") and not _SAMPLES_TOPIC.fullmatch(topic)
 
 
-def starting_configuration(broker: BrokerSettings, series: list[Series]) -> str:
+def starting_configuration(broker: BrokerSettings, series: list[HeardSeries]) -> str:
     """TOML with one plant per samples topic, and one more for all other topics."""
-    native: dict[str, list[Series]] = defaultdict(list)
-    foreign: list[Series] = []
+    native: dict[str, list[HeardSeries]] = defaultdict(list)
+    foreign: list[HeardSeries] = []
     for one in series:
         match = _SAMPLES_TOPIC.fullmatch(one.topic)
         (native[match[1]] if match and one.name and not one.tags else foreign).append(one)
@@ -47,7 +47,7 @@ def starting_configuration(broker: BrokerSettings, series: list[Series]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _plant(plant: str, channels: dict[str, Series], located: bool) -> Iterator[str]:
+def _plant(plant: str, channels: dict[str, HeardSeries], located: bool) -> Iterator[str]:
     by_promise = sorted(channels, key=lambda name: (not channels[name].varies, channels[name].period is None))
     used = [name for name in channels if name in by_promise[:_MOST_IN_USE]]
     periods = Counter(period for name in used if (period := channels[name].period) is not None)
@@ -90,7 +90,9 @@ def _roles(names: list[str]) -> dict[str, list[str]]:
     return {"inputs": inputs, "outputs": outputs, "scheduling": scheduling}
 
 
-def _channel_settings(series: Series, everything: list[Series], sample_time: float) -> dict[str, Any]:
+def _channel_settings(
+    series: HeardSeries, everything: list[HeardSeries], sample_time: float
+) -> dict[str, Any]:
     settings: dict[str, Any] = {"topic": series.topic}
     neighbours = [other for other in everything if other.topic == series.topic]
     if series.name or len(neighbours) > 1:
@@ -108,13 +110,13 @@ def _channel_settings(series: Series, everything: list[Series], sample_time: flo
     return settings
 
 
-def _telling_tags(series: Series, others: list[Series]) -> dict[str, str]:
+def _telling_tags(series: HeardSeries, others: list[HeardSeries]) -> dict[str, str]:
     """The tags by which `series` differs from others of its name."""
     twins = [other for other in others if other.name == series.name]
     return {tag[0]: tag[1] for tag in series.tags if any(tag not in twin.tags for twin in twins)}
 
 
-def _channel_names(series: list[Series]) -> list[str]:
+def _channel_names(series: list[HeardSeries]) -> list[str]:
     """Short, distinct names that an expression can use without quotes."""
     by_name = defaultdict(list)
     for one in series:

@@ -21,8 +21,8 @@ from lpvstream_services.commands import _flags
 from lpvstream_services.commands._starting_config import is_own_topic, starting_configuration
 from lpvstream_services.interrupts import run_loop
 from lpvstream_services.mqtt import BrokerSettings, connect
+from lpvstream_services.payloads.broker_scan import BrokerScan, HeardSeries
 from lpvstream_services.payloads.sparkplug import subscriptions
-from lpvstream_services.payloads.survey import Series, Survey
 from lpvstream_services.plant.ingest.spec import is_topic_filter, unshared
 
 _MOST_SHOWN = 100
@@ -61,32 +61,32 @@ def run(arguments: argparse.Namespace) -> None:
         broker = BrokerSettings.from_url(arguments.broker)
     else:
         broker = config.load(arguments.broker, need_plants=False).broker
-    survey = Survey()
+    scan = BrokerScan()
     with contextlib.suppress(KeyboardInterrupt):
-        run_loop(_listen(broker, topics, arguments.seconds, survey, arguments.rebirth))
-    for topic, cause in list(survey.unreadable.items())[:_MOST_WARNINGS]:
+        run_loop(_listen(broker, topics, arguments.seconds, scan, arguments.rebirth))
+    for topic, cause in list(scan.unreadable.items())[:_MOST_WARNINGS]:
         console.warn(f"cannot read {topic!r}: {cause}")
     remedy = (
         "Its node did not answer in time." if arguments.rebirth else "Add --rebirth to ask its node for one."
     )
-    for topic in sorted(survey.unnamed)[:_MOST_WARNINGS]:
+    for topic in sorted(scan.unnamed)[:_MOST_WARNINGS]:
         console.warn(f"{topic!r} carries Sparkplug aliases, which only a birth names. {remedy}")
-    series = sorted(survey.series.values(), key=lambda one: one.topic)
+    series = sorted(scan.series.values(), key=lambda one: one.topic)
     if not series:
         raise LpvstreamError(
-            f"heard {console.count(survey.messages, 'message')} and no numbers on {', '.join(topics)}. "
+            f"heard {console.count(scan.messages, 'message')} and no numbers on {', '.join(topics)}. "
             "Listen longer with --seconds, and check --topic and the broker's access rules."
         )
     headings = ["Topic and field", "Values", "Bad", "Every", "Time from", "Last"]
     console.stderr.print(console.table(headings, map(_row, series[:_MOST_SHOWN])))
     if len(series) > _MOST_SHOWN:
-        more = "over " * survey.overflowed + console.count(len(series) - _MOST_SHOWN, "more channel")
+        more = "over " * scan.overflowed + console.count(len(series) - _MOST_SHOWN, "more channel")
         console.warn(f"{more} are not shown. Narrow the choice with --topic.")
     print(starting_configuration(broker, series), end="")
 
 
 async def _listen(
-    broker: BrokerSettings, topics: list[str], seconds: float, survey: Survey, rebirth: bool
+    broker: BrokerSettings, topics: list[str], seconds: float, scan: BrokerScan, rebirth: bool
 ) -> None:
 
     async with connect(broker, max_queued_incoming_messages=100_000) as client:
@@ -99,12 +99,12 @@ async def _listen(
             async with asyncio.timeout(seconds):
                 async for message in client.messages:
                     if isinstance(message.payload, bytes) and not is_own_topic(message.topic.value):
-                        survey.receive(message.topic.value, message.payload, time.time(), message.retain)
-                    for request in survey.rebirth_requests(time.time()) if rebirth else []:
+                        scan.receive(message.topic.value, message.payload, time.time(), message.retain)
+                    for request in scan.rebirth_requests(time.time()) if rebirth else []:
                         await client.publish(*request)
 
 
-def _row(series: Series) -> list[str]:
+def _row(series: HeardSeries) -> list[str]:
     if series.period is not None:
         rate = f"{series.period:g} s"
     else:

@@ -32,7 +32,7 @@ async def find_terms(settings: BrokerSettings, identity: str, will_topic: str) -
 
     async def attempt(protocol: str, will: aiomqtt.Will | None = None) -> Client | None:
         with contextlib.suppress(TermsError):
-            async with opened(_visitor(settings, identity, protocol, will), settings) as client:
+            async with opened(_trial_client(settings, identity, protocol, will), settings) as client:
                 return client
         return None
 
@@ -51,7 +51,7 @@ async def find_terms(settings: BrokerSettings, identity: str, will_topic: str) -
 async def read_retained(settings: BrokerSettings, identity: str, terms: Terms, topic: str) -> bytes | None:
     """The message retained on `topic`, read without touching the session of `identity`."""
     with contextlib.suppress(BrokerError, TimeoutError):
-        async with opened(_visitor(settings, identity, terms.protocol), settings) as client:
+        async with opened(_trial_client(settings, identity, terms.protocol), settings) as client:
             await client.subscribe(topic)
             async with asyncio.timeout(_ANSWER_WAIT):
                 return bytes((await anext(client.messages)).payload)
@@ -63,13 +63,13 @@ async def publish_apart(
 ) -> bool:
     """Publish without touching the session of `identity`, and say whether the broker has confirmed it."""
     with contextlib.suppress(BrokerError):
-        async with opened(_visitor(settings, identity, terms.protocol), settings) as client:
+        async with opened(_trial_client(settings, identity, terms.protocol), settings) as client:
             await client.publish(topic, payload, qos=1, timeout=_ANSWER_WAIT)
             return True
     return False
 
 
-def _visitor(
+def _trial_client(
     settings: BrokerSettings, identity: str, protocol: str, will: aiomqtt.Will | None = None
 ) -> Client:
     options = client_options(replace(settings, protocol=protocol))

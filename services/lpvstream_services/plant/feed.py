@@ -14,7 +14,7 @@ from lpvstream_services.plant.ingest import Aligned
 from lpvstream_services.plant.spec import PlantSpec
 
 
-class Piece(NamedTuple):
+class Batch(NamedTuple):
     """Consecutive rows. `end` counts the samples accepted up to the last of them."""
 
     times: np.ndarray
@@ -23,12 +23,12 @@ class Piece(NamedTuple):
     running: np.ndarray | None = None  # per row, for a plant with a `running` channel
 
 
-def join(pieces: list[Piece]) -> Piece:
-    if len(pieces) == 1:
-        return pieces[0]
-    times, rows, ends, running = zip(*pieces, strict=True)
+def join(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    times, rows, ends, running = zip(*batches, strict=True)
     marks = None if running[0] is None else np.concatenate(running)
-    return Piece(np.concatenate(times), np.concatenate(rows), ends[-1], marks)
+    return Batch(np.concatenate(times), np.concatenate(rows), ends[-1], marks)
 
 
 class Feed:
@@ -58,8 +58,8 @@ class Feed:
     def ends_block(self, block: int) -> bool:
         return self.accepted // block > self._handed_on // block
 
-    def take(self, block: int) -> Iterator[tuple[Piece, bool]]:
-        """All that waits, cut after each multiple of `block`, with whether the piece ends a block."""
+    def take(self, block: int) -> Iterator[tuple[Batch, bool]]:
+        """All that waits, cut after each multiple of `block`, with whether the batch ends a block."""
         if not self._waiting:
             return
         times, table = map(np.concatenate, zip(*self._waiting, strict=True))
@@ -69,8 +69,8 @@ class Feed:
         if running is not None:
             rows = np.where(np.isfinite(table).all(axis=1)[:, None], rows, np.nan)
 
-        def piece(part: slice, end: int) -> Piece:
-            return Piece(times[part], rows[part], end, None if running is None else running[part])
+        def batch(part: slice, end: int) -> Batch:
+            return Batch(times[part], rows[part], end, None if running is None else running[part])
 
         if len(times) == self.accepted - self._handed_on:
             positions = np.arange(len(times))
@@ -82,7 +82,7 @@ class Feed:
         self._handed_on = self.accepted
         for end in range(before - before % block + block, self.accepted + 1, block):
             stop = positions[end - before - 1] + 1
-            yield piece(slice(start, stop), end), True
+            yield batch(slice(start, stop), end), True
             start = stop
         if start < len(times):
-            yield piece(slice(start, None), self.accepted), False
+            yield batch(slice(start, None), self.accepted), False

@@ -14,7 +14,7 @@ from lpvstream_services.plant.learner import Learner
 from lpvstream_services.plant.messages import Command, Message
 from lpvstream_services.plant.prior import Prior
 from lpvstream_services.plant.publisher import Publisher, StoredModels
-from lpvstream_services.plant.reuse import Learned, Reuse
+from lpvstream_services.plant.reuse import Reuse, StoredState
 from lpvstream_services.plant.spec import PlantSpec
 from lpvstream_services.plant.supervisor import Supervisor
 from lpvstream_services.plant.trace import Trace
@@ -52,7 +52,7 @@ class Follower:
 
     def start(self, prior: Prior | None) -> list[Message]:
         """Take the first model and the reference from `prior`, unless the restored state has had it."""
-        if prior is None or prior.fingerprint == self._supervisor.standing.prior:
+        if prior is None or prior.fingerprint == self._supervisor.reference.prior:
             return []
         try:
             rows, first = prior.rows(self._spec), prior.first_model(self._spec)
@@ -85,23 +85,23 @@ class Follower:
 
     def job(self, hurried: bool) -> Job:
         self._catch_up()
-        healthy_from = self._supervisor.standing.healthy_from
+        healthy_from = self._supervisor.reference.healthy_from
         self._job_is_healthy = self.learner.progress.window_start >= healthy_from
         return self.learner.job(self.accepted, self._feed.time or 0.0, hurried)
 
     def finish(self, outcome: Outcome) -> list[Message]:
         messages, supervisor = self._take_reports(), self._supervisor
-        previous, moment = self.learner.tracker.model, self.learner.finish(outcome)
+        previous, start = self.learner.tracker.model, self.learner.finish(outcome)
         if outcome.model is None:
             return messages
         model, message = self.publisher.offer(
-            _dated(outcome.model, moment.time, moment.first, moment.accepted), previous
+            _dated(outcome.model, start.time, start.first, start.accepted), previous
         )
         messages.append(message)
-        full = moment.full and moment.accepted - supervisor.standing.healthy_from >= self._spec.window
+        full = start.full and start.accepted - supervisor.reference.healthy_from >= self._spec.window
         if self._job_is_healthy and supervisor.wants_reference(self.learner.tracker.size, full):
             messages += supervisor.start(model, self.learner.tracker.window_rows(), full)
-        self._look_out()
+        self._watch_for_further_change()
         self._traced_at = max(self._traced_at, self._tended_at)
         return [*messages, self._trace_message()]
 
@@ -161,30 +161,30 @@ class Follower:
             self.learner = roomier.learner
         state = reuse.for_model.state if reuse.fits else None
         messages = self.publisher.restore(reuse.last.state["progress"], state)
-        self._look_out()
+        self._watch_for_further_change()
         return samples, messages
 
-    def _take_up(self, learned: Learned, reuse: Reuse) -> Aligned:
-        """Go on from `learned`, through all that has happened to the plant under later configurations."""
+    def _take_up(self, stored_state: StoredState, reuse: Reuse) -> Aligned:
+        """Go on from `stored_state`, through all that has happened under later configurations."""
         spec, supervisor = self._spec, self._supervisor
-        state, parts = learned.state_for(spec), [learned.samples_for(spec)]
-        self._feed = Feed(spec, learned.accepted - parts[0].accepted)
+        state, parts = stored_state.state_for(spec), [stored_state.samples_for(spec)]
+        self._feed = Feed(spec, stored_state.accepted - parts[0].accepted)
         self._feed.add(parts[0])
-        pieces = supervisor.restore(state, self._feed, keep=reuse.fits)
-        for piece in pieces:
-            self._trace.add(piece)
-        tracker = reuse.fits and not learned.changed_choices(spec)
-        self.learner.restore(state, learned.accepted, pieces, model=reuse.fits, tracker=tracker)
+        batches = supervisor.restore(state, self._feed, keep=reuse.fits)
+        for batch in batches:
+            self._trace.add(batch)
+        tracker = reuse.fits and not stored_state.changed_choices(spec)
+        self.learner.restore(state, stored_state.accepted, batches, model=reuse.fits, tracker=tracker)
         drift = reuse.last.state["drift"]
-        if drift["healthy_from"] > supervisor.standing.healthy_from:
+        if drift["healthy_from"] > supervisor.reference.healthy_from:
             self._rebaseline(drift["healthy_from"])
-        if learned is not reuse.last or not reuse.fits:
+        if stored_state is not reuse.last or not reuse.fits:
             supervisor.inherit(drift["report"])
-        parts += [self._replay(later) for later in reuse.after(learned)]
+        parts += [self._replay(later) for later in reuse.after(stored_state)]
         self._reports = []
         return Aligned.joined(parts)
 
-    def _replay(self, later: Learned) -> Aligned:
+    def _replay(self, later: StoredState) -> Aligned:
         """Take the samples that are new in `later`, and return them."""
         (times, table), missed = later.samples_for(self._spec), later.accepted - self.accepted
         usable = np.flatnonzero(np.isfinite(table).all(axis=1))
@@ -205,14 +205,14 @@ class Follower:
         self.learner.rebaseline()
         return self._supervisor.rebaseline(accepted, self._feed.time)
 
-    def _look_out(self) -> None:
+    def _watch_for_further_change(self) -> None:
         newest, tracker = self.publisher.candidate or self.publisher.model, self.learner.tracker
         if newest and not self._outdated(newest):
-            self._supervisor.look_out(newest, tracker.size, tracker.window_rows)
+            self._supervisor.watch_for_further_change(newest, tracker.size, tracker.window_rows)
 
     def _outdated(self, model: Model) -> bool:
         span = usability.sample_span(model, self.accepted, self._feed.time)
-        return self._supervisor.lookout.alarm or not self._supervisor.changes.unchanged_since(*span)
+        return self._supervisor.further_change.alarm or not self._supervisor.changes.unchanged_since(*span)
 
     def _unusable(self) -> str | None:
         model, candidate = self.publisher.model, self.publisher.candidate
@@ -220,7 +220,7 @@ class Follower:
             return (
                 f"Version {candidate.version} waits for approval." if candidate else "There is no model yet."
             )
-        if self._supervisor.standing.unproven:
+        if self._supervisor.reference.unproven:
             return _UNPROVEN
         if self._outdated(model):
             return "The plant has changed since the samples that this model was fitted to."
@@ -242,13 +242,13 @@ class Follower:
 
     def _catch_up(self) -> None:
         """Hand on the waiting samples."""
-        for piece, ends_block in self._feed.take(self._supervisor.block):
-            self.learner.add(piece)
-            self._trace.add(piece)
-            self._reports += self._supervisor.add(piece)
+        for batch, ends_block in self._feed.take(self._supervisor.block):
+            self.learner.add(batch)
+            self._trace.add(batch)
+            self._reports += self._supervisor.add(batch)
             if ends_block:
                 self._reports += self._supervisor.end_block()
-                self.learner.leave_behind(self._supervisor.changed_at, piece.end)
+                self.learner.leave_behind(self._supervisor.changed_at, batch.end)
 
     def _take_reports(self) -> list[Message]:
         self._catch_up()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from lpvstream import Model
 from lpvstream._internal.tracking import Job, Outcome, Tracker, WindowStorage
-from lpvstream_services.plant.feed import Piece, join
+from lpvstream_services.plant.feed import Batch, join
 from lpvstream_services.plant.reuse import SPARE_ROWS
 from lpvstream_services.plant.spec import PlantSpec
 
@@ -19,7 +19,7 @@ class Progress:
     tick: int | None = 0  # the window's count of rows; None in a state that lists no blocks
 
 
-class Moment(NamedTuple):
+class JobStart(NamedTuple):
     """When a job was taken."""
 
     accepted: int
@@ -41,12 +41,12 @@ class Learner:
         self.tracker = _tracker(spec)
         self._storage = WindowStorage(self.tracker.window, spec.window + SPARE_ROWS)
         self.progress = Progress()
-        self._under_way: Moment | None = None
+        self._under_way: JobStart | None = None
         self._tracker_state: dict[str, Any] | None = None
         self._summary: tuple[object, dict[str, Any]] = (None, {})
 
-    def add(self, piece: Piece) -> None:
-        self.tracker.update(piece.rows, piece.running)
+    def add(self, batch: Batch) -> None:
+        self.tracker.update(batch.rows, batch.running)
         self.progress.tick = self.tracker.window.tick
 
     def start_from(self, model: Model) -> None:
@@ -62,21 +62,21 @@ class Learner:
         window = self.tracker.window
         age = (self._evidence()["oldest"] or 0) + window.tick - window.contents.end
         first = max(accepted - age, self.progress.window_start)
-        self._under_way, self._tracker_state = Moment(accepted, time, self.tracker.full, first), None
+        self._under_way, self._tracker_state = JobStart(accepted, time, self.tracker.full, first), None
         return self.tracker.job(hurried)
 
-    def finish(self, outcome: Outcome) -> Moment:
-        moment = self.conclude(outcome.reason)
+    def finish(self, outcome: Outcome) -> JobStart:
+        start = self.conclude(outcome.reason)
         self.tracker.adopt(outcome)
         self._tracker_state = None
-        return moment
+        return start
 
-    def conclude(self, reason: str | None) -> Moment:
-        moment, self._under_way = self._under_way, None
-        if moment is None:
+    def conclude(self, reason: str | None) -> JobStart:
+        start, self._under_way = self._under_way, None
+        if start is None:
             raise RuntimeError("no job is under way")
-        self.progress.realized, self.progress.reason = moment.accepted, reason
-        return moment
+        self.progress.realized, self.progress.reason = start.accepted, reason
+        return start
 
     def leave_behind(self, change: int, accepted: int) -> None:
         """Empty the window of the samples before an abrupt change, once enough have come after it."""
@@ -122,21 +122,21 @@ class Learner:
         self,
         state: dict[str, Any],
         accepted: int,
-        pieces: list[Piece],
+        batches: list[Batch],
         *,
         model: bool,
         tracker: bool,
     ) -> None:
-        """pieces: the stored samples. The flags say which other parts still apply."""
+        """batches: the stored samples. The flags say which other parts still apply."""
         progress = {"tick": None} | state["progress"]
         self.progress = Progress(**{key: progress[key] for key in vars(self.progress)})
         tick = self.progress.tick if model else None  # other signals make other rows
-        if tick is not None and pieces:
-            stored = join(pieces)
+        if tick is not None and batches:
+            stored = join(batches)
             self._storage.restore(state["window"], state["archive"], tick, stored.rows, stored.running)
         else:
-            for piece in pieces:
-                self.add(piece)
+            for batch in batches:
+                self.add(batch)
             self.shed(accepted)
         self.progress.tick = self.tracker.window.tick
         if tracker:

@@ -15,7 +15,7 @@ StoredModels = Callable[[int], Snapshot | None]  # by version
 
 
 @dataclass(frozen=True)
-class _Edition:
+class _Versioned:
     """A model with its version. Its snapshots are large, and so are made once."""
 
     model: Model
@@ -40,8 +40,8 @@ class Publisher:
         self.version = 0  # the last that was given out
         self.pinned = spec.pinned
         self._was_ever_pinned = spec.pinned
-        self._published: _Edition | None = None
-        self._candidate: _Edition | None = None
+        self._published: _Versioned | None = None
+        self._candidate: _Versioned | None = None
 
     @property
     def model(self) -> Model | None:
@@ -57,12 +57,12 @@ class Publisher:
         previous: the model that its `state_basis` refers to.
         """
         kept = model.state_basis == "kept" and self._is_published(previous)
-        edition = self._numbered(model, kept)
+        versioned = self._numbered(model, kept)
         if self.pinned and not approved:
-            self._candidate = edition
-            return edition.model, Message("candidate", edition.snapshot)
-        self._published, self._candidate = edition, None
-        return edition.model, Message("model", edition.snapshot)
+            self._candidate = versioned
+            return versioned.model, Message("candidate", versioned.snapshot)
+        self._published, self._candidate = versioned, None
+        return versioned.model, Message("model", versioned.snapshot)
 
     def pin(self, version: int | None, stored: StoredModels) -> list[Message]:
         """Raises LpvstreamError, and changes nothing, unless there is such a model of this plant."""
@@ -75,7 +75,7 @@ class Publisher:
         self.pinned = self._was_ever_pinned = True
         self._candidate = None
         if newest and not self._is_published(newest.model):
-            self._candidate = _Edition(replace(newest.model, state_basis="new"), self._spec.compact)
+            self._candidate = _Versioned(replace(newest.model, state_basis="new"), self._spec.compact)
         return self.retained()
 
     def unpin(self) -> list[Message]:
@@ -118,7 +118,7 @@ class Publisher:
         if state is None:
             return []
         self._published, self._candidate = (
-            _Edition(Model.from_dict(state[key]), self._spec.compact) if state.get(key) else None
+            _Versioned(Model.from_dict(state[key]), self._spec.compact) if state.get(key) else None
             for key in ("model", "candidate")
         )
         # Under other configurations, the pin may have been lifted and other models published.
@@ -132,10 +132,10 @@ class Publisher:
     def _is_published(self, model: Model | None) -> bool:
         return model is not None and self.model is not None and same_matrices(model, self.model)
 
-    def _numbered(self, model: Model, kept: bool) -> _Edition:
+    def _numbered(self, model: Model, kept: bool) -> _Versioned:
         self.version += 1
         stamped = model.stamped(self._spec.name, self.version, model.time)
-        return _Edition(replace(stamped, state_basis="kept" if kept else "new"), self._spec.compact)
+        return _Versioned(replace(stamped, state_basis="kept" if kept else "new"), self._spec.compact)
 
     def _find(self, version: int | None, stored: StoredModels) -> Model:
         if version is None:

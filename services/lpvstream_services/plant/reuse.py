@@ -36,7 +36,7 @@ def describe(spec: PlantSpec) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class StoredState:
     """A plant's state under one configuration, and its newest samples in the columns of `channels`."""
 
     state: dict[str, Any]
@@ -108,7 +108,7 @@ class Learned:
         return {"state": self.state, "channels": self.channels, "rows": rows.tobytes()}
 
     @classmethod
-    def unpacked(cls, packed: dict[str, Any]) -> "Learned":
+    def unpacked(cls, packed: dict[str, Any]) -> "StoredState":
         rows = np.frombuffer(packed["rows"], _FLOAT).reshape(-1, 1 + len(packed["channels"]))
         return cls(packed["state"], tuple(packed["channels"]), Aligned(rows[:, 0].copy(), rows[:, 1:].copy()))
 
@@ -130,8 +130,8 @@ class Reuse:
         running = dict.fromkeys(flags, spec.running_above + 1)
         channels = (*signals.channels, *running)
         self._spec = spec
-        self.last = Learned(own, channels, stored(channels, old["sample_time"], running))
-        self._all = [self.last, *map(Learned.unpacked, state.get("shelved") or ())]  # newest first
+        self.last = StoredState(own, channels, stored(channels, old["sample_time"], running))
+        self._all = [self.last, *map(StoredState.unpacked, state.get("shelved") or ())]  # newest first
         self._fitting = [each for each in self._all if not each.changed_keys(spec)]
         self.fits = bool(self._fitting)
         # The model and the drift reference are the newest, and the window is the one that lost least.
@@ -140,9 +140,9 @@ class Reuse:
             self._fitting, key=lambda each: min(each.window(spec), spec.window), default=self.last
         )
 
-    def after(self, learned: Learned) -> list[Learned]:
+    def after(self, state: StoredState) -> list[StoredState]:
         """The states that followed it, oldest first."""
-        return self._all[: self._all.index(learned)][::-1]
+        return self._all[: self._all.index(state)][::-1]
 
     @property
     def keeps_log(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from lpvstream import Model
 from lpvstream._internal import Signals
 from lpvstream._internal.models import LONGEST_DELAY, DelayLine, RowLift, warmed_predictions
-from lpvstream_services.plant.feed import Piece, join
+from lpvstream_services.plant.feed import Batch, join
 
 _SPAN = 500
 _STRIDE = 2
@@ -21,36 +21,36 @@ _STEPS_PER_RANGE = 1e4
 class Trace:
     def __init__(self, signals: Signals) -> None:
         self._signals = signals
-        self._pieces: deque[Piece] = deque()
+        self._batches: deque[Batch] = deque()
         self._count = 0
         self._lift = signals, RowLift(signals, signals)  # to the rows of the last model
 
-    def add(self, piece: Piece) -> None:
+    def add(self, batch: Batch) -> None:
         # A copy, because a view would keep the whole of a large message alive.
         newest = slice(-_SPAN - _WARMUP, None)
-        self._pieces.append(Piece(piece.times[newest].copy(), piece.rows[newest].copy(), piece.end))
-        self._count += len(self._pieces[-1].times)
-        while self._count - len(self._pieces[0].times) >= _SPAN + _WARMUP:
-            self._count -= len(self._pieces.popleft().times)
+        self._batches.append(Batch(batch.times[newest].copy(), batch.rows[newest].copy(), batch.end))
+        self._count += len(self._batches[-1].times)
+        while self._count - len(self._batches[0].times) >= _SPAN + _WARMUP:
+            self._count -= len(self._batches.popleft().times)
 
     def scheduling(self, model: Model) -> np.ndarray | None:
         """The model's, at the newest sample. None in a gap."""
-        if not (self._pieces and model.scheduling):
+        if not (self._batches and model.scheduling):
             return None
         if self._lift[0] != model.signals:
             self._lift = model.signals, RowLift(self._signals, model.signals)
         # Every status asks, so only the rows that the expressions reach back to are taken.
         needed = 1 + model.signals.max_delay
-        newest = [piece.rows[-needed:] for piece in islice(reversed(self._pieces), needed)]
+        newest = [batch.rows[-needed:] for batch in islice(reversed(self._batches), needed)]
         return model.signals.split(self._lift[1].push(np.concatenate(newest[::-1]))[-1])[2]
 
     def payload(self, model: Model | None) -> dict[str, Any]:
         """`measured` and `predicted` are [output][point]. Null marks a gap, or that there is no model."""
         outputs = self._signals.outputs
-        if not self._pieces:
+        if not self._batches:
             return {"time": [], "outputs": list(outputs), "measured": [], "predicted": []}
         unused = LONGEST_DELAY - max(model._delays if model else (), default=0)
-        times, rows = (array[unused - _SPAN - _WARMUP :] for array in join(list(self._pieces))[:2])
+        times, rows = (array[unused - _SPAN - _WARMUP :] for array in join(list(self._batches))[:2])
         measured = self._signals.split(rows)[1]
         predicted = np.full(measured.shape, np.nan)
         if model is not None:

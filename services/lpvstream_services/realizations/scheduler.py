@@ -25,7 +25,7 @@ class RealizationError(Exception):
     """A realization ended without an outcome. The message is the reason, in plain words."""
 
 
-class Claimant(Protocol):
+class Schedulable(Protocol):
     """What the scheduler needs of a plant."""
 
     name: str
@@ -41,7 +41,7 @@ class Claimant(Protocol):
 class _Turn:
     tag: float
     number: int
-    plant: Claimant = field(compare=False)
+    plant: Schedulable = field(compare=False)
     since: float = field(compare=False)  # when it began to wait, or to run
     job: Any = field(compare=False)  # from when it is cut until it is answered
     limit: asyncio.Timeout | None = field(compare=False, default=None)  # while it runs
@@ -58,7 +58,7 @@ class Scheduler:
     goes first. So a large plant waits longer between models than a small one, and none starves. A plant
     waits at most once, and its job is cut when a worker is free, so realizations that fall due merge.
 
-    The virtual time also runs on by each claimant's share of the work done. Otherwise it would stand still
+    The virtual time also runs on by each plant's share of the work done. Otherwise it would stand still
     while other plants keep falling due, and a tag just ahead of it would wait for the whole fleet.
     """
 
@@ -71,24 +71,24 @@ class Scheduler:
         self._realize, self._catching_up, self._clock = realize, catching_up, clock
         self._waiting: list[_Turn] = []
         self._arrived = asyncio.Event()
-        self._claimed: dict[Claimant, _Turn] = {}  # waiting or running
+        self._claimed: dict[Schedulable, _Turn] = {}  # waiting or running
         self._running: list[_Turn] = []
-        self._tags = weakref.WeakKeyDictionary[Claimant, float]()  # a reload may remove a plant
-        self._times = weakref.WeakKeyDictionary[Claimant, tuple[float, ...]]()  # of the last three
+        self._tags = weakref.WeakKeyDictionary[Schedulable, float]()  # a reload may remove a plant
+        self._times = weakref.WeakKeyDictionary[Schedulable, tuple[float, ...]]()  # of the last three
         self._virtual_time = 0.0
         self._arrivals = itertools.count()
 
-    def consider(self, plant: Claimant) -> None:
+    def consider(self, plant: Schedulable) -> None:
         if plant not in self._claimed and plant.due:  # idle time earns no credit
             self._queue(plant, max(self._tags.get(plant, 0.0), self._virtual_time))
 
-    def keep_only(self, plants: Collection[Claimant]) -> None:
+    def keep_only(self, plants: Collection[Schedulable]) -> None:
         """Forget all others, and end their realizations."""
         for plant in self._claimed.keys() - set(plants):
             self._claimed.pop(plant).interrupt()
         self._waiting = sorted(turn for turn in self._waiting if turn.plant in self._claimed)
 
-    def delay(self, plant: Claimant | None = None) -> str | None:
+    def delay(self, plant: Schedulable | None = None) -> str | None:
         """A sentence, if `plant`, or else any, has waited too long for a worker."""
         turns = self._waiting if plant is None else [self._claimed.get(plant)]
         for turn in turns:
@@ -105,7 +105,7 @@ class Scheduler:
                 group.create_task(self._work())
             await self._lend_spare(workers, group)
 
-    def _queue(self, plant: Claimant, tag: float, job: Any = None) -> None:
+    def _queue(self, plant: Schedulable, tag: float, job: Any = None) -> None:
         turn = self._claimed[plant] = _Turn(tag, next(self._arrivals), plant, self._clock(), job)
         heapq.heappush(self._waiting, turn)
         self._arrived.set()
@@ -167,7 +167,7 @@ class Scheduler:
         else:
             del self._claimed[plant]
 
-    def _charge(self, plant: Claimant, seconds: float) -> float:
+    def _charge(self, plant: Schedulable, seconds: float) -> float:
         """The plant's usual time. One search, or a pause of the service, would cost it dozens of turns."""
         times = self._times[plant] = (*self._times.get(plant, ())[-2:], seconds)
         return statistics.median_low(times)

@@ -69,8 +69,8 @@ class Sizes:
         self._echoes[message.topic] = message.payload
         return True
 
-    async def check(self, client: ManualClient, witness: str) -> None:
-        """Read back each payload of a record size. `witness` is a small topic that the broker retains."""
+    async def check(self, client: ManualClient, known_topic: str) -> None:
+        """Read back each payload of a record size. `known_topic` is a small topic that the broker retains."""
         while True:
             await asyncio.sleep(_CHECK_EVERY)
             now = time.monotonic()
@@ -79,13 +79,13 @@ class Sizes:
                 continue
             topic = max(due, key=lambda one: len(self._unproven[one]))
             payload = self._unproven[topic]
-            echo, witnessed = await self._read_back(client, topic, witness)
+            echo, readable = await self._read_back(client, topic, known_topic)
             if echo == payload:
                 self._proven = max(self._proven, len(payload))
                 for proven in [t for t, sent in self._unproven.items() if len(sent) <= self._proven]:
                     del self._unproven[proven]
                     self._clear(proven)
-            elif not witnessed:
+            elif not readable:
                 return  # we may not read our own topics
             elif self._unproven.get(topic) is payload:
                 self._missed[topic] = now
@@ -95,20 +95,22 @@ class Sizes:
                     "too large, or the access rules deny that topic.",
                 )
 
-    async def _read_back(self, client: ManualClient, topic: str, witness: str) -> tuple[bytes | None, bool]:
-        echoes: dict[str, bytes | None] = {topic: None, witness: None}
+    async def _read_back(
+        self, client: ManualClient, topic: str, known_topic: str
+    ) -> tuple[bytes | None, bool]:
+        echoes: dict[str, bytes | None] = {topic: None, known_topic: None}
         self._echoes = echoes
         try:
-            await client.subscribe([(topic, 0), (witness, 0)], timeout=math.inf)
+            await client.subscribe([(topic, 0), (known_topic, 0)], timeout=math.inf)
             deadline = time.monotonic() + _ECHO_WAIT
             while echoes[topic] is None and time.monotonic() < deadline:
-                if echoes[witness] is not None:
+                if echoes[known_topic] is not None:
                     deadline = min(deadline, time.monotonic() + _CHECK_EVERY)
                 await asyncio.sleep(_CHECK_EVERY / 20)
-            await client.unsubscribe([topic, witness], timeout=math.inf)
+            await client.unsubscribe([topic, known_topic], timeout=math.inf)
         finally:
             self._echoes = {}
-        return echoes[topic], echoes[witness] is not None
+        return echoes[topic], echoes[known_topic] is not None
 
     def _note(self, topic: str, trouble: str) -> None:
         """The first words stay, or a status that names its own size would never settle."""

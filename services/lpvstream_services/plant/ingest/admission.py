@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from lpvstream_services.plant.ingest.backlog import Backlog, Runs
+from lpvstream_services.plant.ingest.collector import Collector
 from lpvstream_services.plant.ingest.jumps import STRAY_NOTICE, Row, Seen, far, jump_notice
-from lpvstream_services.plant.ingest.output import Output
 from lpvstream_services.plant.ingest.punctuality import fast_clock_notice, lateness_notice
 from lpvstream_services.plant.ingest.routing import Value
 from lpvstream_services.plant.ingest.spec import IngestSpec
@@ -21,18 +21,18 @@ class Admission:
         self,
         spec: IngestSpec,
         tracks: list[Track],
-        output: Output,
+        collector: Collector,
         closed_until: Callable[[], float],
         start_again: Callable[[], None],
     ) -> None:
-        self._tracks, self._output = tracks, output
+        self._tracks, self._collector = tracks, collector
         self._step, self._max_wait = spec.sample_time, spec.max_wait
         self._closed_until, self._start_again = closed_until, start_again
         self._leap = max(10 * self._step, self._max_wait)
         self.newest = -math.inf  # over all channels
         self._newest_arrival = 0.0
         self._clock = PlantClock(spec)
-        self.backlog = Backlog(spec, output)
+        self.backlog = Backlog(spec, collector)
 
     def take(self, values: list[Value], now: float, retained: bool) -> None:
         arrival = now + self._clock.offset
@@ -40,12 +40,12 @@ class Admission:
         newest_stamp = None
         for time, value in timed:
             track = self._tracks[value.channel]
-            if value.fault:
-                track.fault = value.fault
+            if value.why_bad:
+                track.bad_value_notice = value.why_bad
             if value.time is None and retained and not self._takes_retained(track, value.number):
                 continue
             before, held = track.newest, track.numbers[-1:]
-            self._judge(track, value_row(time, value.number), value, now)
+            self._admit(track, value_row(time, value.number), value, now)
             # A retained or historical stamp may be of any age.
             if value.time is not None and track.newest > before and not (retained or value.historical):
                 newest_stamp = track.newest
@@ -53,7 +53,7 @@ class Admission:
         self._catch_up(now)
         if newest_stamp is not None:
             self._clock.observe(newest_stamp, now)
-        self._output.duplicates += sum(track.guard.take_dropped() for track in self._tracks)
+        self._collector.duplicates += sum(track.guard.take_dropped() for track in self._tracks)
 
     def review_backlog(self, now: float) -> None:
         if runs := self.backlog.review(now, self.newest):
@@ -66,10 +66,10 @@ class Admission:
         if track.newest >= closed:
             own.in_time(now)
             if own.lead > 0 and any(own.runs_ahead_of(t.punctuality, self._step) for t in self._tracks):
-                self._output.tell(fast_clock_notice(track.source.name, own.lead))
+                self._collector.tell(fast_clock_notice(track.source.name, own.lead))
         elif changed:
             own.late(closed, now)
-            self._output.tell(self.lateness_notice(track))
+            self._collector.tell(self.lateness_notice(track))
 
     @staticmethod
     def _takes_retained(track: Track, number: float) -> bool:
@@ -81,26 +81,26 @@ class Admission:
             return False
         return number != track.numbers[-1]
 
-    def _judge(self, track: Track, row: Row, value: Value, now: float) -> None:
+    def _admit(self, track: Track, row: Row, value: Value, now: float) -> None:
         first = track.newest == -math.inf
         if row.time == track.newest:
             self._repeat(track, row, value, now)
         elif row.time < track.newest:
-            self._judge_older(track, row, value, now)
+            self._admit_older(track, row, value, now)
         elif self._leaps(row.time, now) and not first:
-            if run := track.guard.doubt(
-                row, track.guard.history.recall(row, track.newest), track.newest, now
-            ):
+            if run := track.guard.doubt(row, track.guard.recent.recall(row, track.newest), track.newest, now):
                 for held in run:
                     self._accept(track, held, now)
                 self._catch_up(now)
             elif track.guard.held and row.time - self.newest > far(self._step):
-                self._output.tell(STRAY_NOTICE)
+                self._collector.tell(STRAY_NOTICE)
         else:
             self._accept_held(track, row.time, now)
             if track.guard.retraced(row.time):
                 row = row._replace(values=[math.nan])
-                track.fault = f"Channel {track.source.name!r} left a gap: its timestamps stepped back."
+                track.bad_value_notice = (
+                    f"Channel {track.source.name!r} left a gap: its timestamps stepped back."
+                )
             track.guard.dismiss()
             self._accept(track, row, now)
             if first and value.sent is not None:
@@ -108,18 +108,18 @@ class Admission:
             if self.backlog.active and row.time < self._closed_until():  # the rest of its row is there
                 self.backlog.add(value.channel, row.time, value.number, value.historical)
 
-    def _judge_older(self, track: Track, row: Row, value: Value, now: float) -> None:
+    def _admit_older(self, track: Track, row: Row, value: Value, now: float) -> None:
         """A value from before its channel's newest: overtaken, resent, of a backlog or of a reset clock."""
         closed = self._closed_until()
         overtaken = row.time >= closed and not value.historical and track.newest - row.time < far(self._step)
         if overtaken and not track.has(row.time):
             self._accept(track, row, now)
             return
-        seen = track.guard.history.recall(row, track.newest)
+        seen = track.guard.recent.recall(row, track.newest)
         if value.historical and seen is Seen.RESENT:
-            self._output.duplicates += 1
-        elif value.historical or track.guard.is_backlog(seen, self._output.near_hole(row.time)):
-            self._output.duplicates += not self.backlog.add(
+            self._collector.duplicates += 1
+        elif value.historical or track.guard.is_backlog(seen, self._collector.near_hole(row.time)):
+            self._collector.duplicates += not self.backlog.add(
                 value.channel, row.time, value.number, value.historical
             )
             if not value.historical and now - track.punctuality.heard > self._leap:
@@ -135,20 +135,20 @@ class Admission:
 
     def _repeat(self, track: Track, row: Row, value: Value, now: float) -> None:
         """The newest time again: a key frame that vouches for the value, a correction, or a resend."""
-        if not track.guard.history.resent(row) and row.digest != value_row(0.0, track.numbers[-1]).digest:
-            track.guard.history.add(row)
+        if not track.guard.recent.resent(row) and row.digest != value_row(0.0, track.numbers[-1]).digest:
+            track.guard.recent.add(row)
             track.numbers[-1] = math.nan if track.resolution.too_coarse else value.number
             if value.time is not None:
                 track.resolution.repeat()
             if track.resolution.stands_still and now - self._newest_arrival > self._max_wait:
-                self._output.tell(
+                self._collector.tell(
                     f"The timestamps of channel {track.source.name!r} stand still while its value changes. "
                     'Mend the clock of its source, or set time_field = "" to use the time of arrival.'
                 )
         elif value.sent is not None and value.sent > track.known_until[-1]:
             track.known_until[-1], track.ends[-1] = value.sent, math.inf
             return
-        self._output.duplicates += 1
+        self._collector.duplicates += 1
 
     def _accept(self, track: Track, row: Row, now: float) -> None:
         number = row.values[0]
@@ -156,9 +156,11 @@ class Admission:
             track.resolution.advance(row.time - track.newest)
         if track.resolution.too_coarse:
             number = math.nan
-            track.fault = track.resolution.advice(f"The timestamps of channel {track.source.name!r}")
+            track.bad_value_notice = track.resolution.advice(
+                f"The timestamps of channel {track.source.name!r}"
+            )
         track.insert(row.time, number)
-        track.guard.history.add(row)
+        track.guard.recent.add(row)
         if row.time > self.newest:
             self.newest, self._newest_arrival = row.time, now
 
@@ -192,7 +194,7 @@ class Admission:
         start = min(run[0][0] for run in runs if run)
         seconds = start - self.newest
         self._start_again()
-        self._output.tell(jump_notice(seconds))
+        self._collector.tell(jump_notice(seconds))
         self.newest, self._newest_arrival = start, now
         for track, run in zip(self._tracks, runs, strict=True):
             track.guard.dismiss()

@@ -9,7 +9,7 @@ from lpvstream._internal.timebase import Grid
 from lpvstream_services.payloads.decoding import MAX_ROWS
 from lpvstream_services.payloads.sparkplug import is_data_topic
 from lpvstream_services.plant.ingest.admission import Admission
-from lpvstream_services.plant.ingest.output import Output
+from lpvstream_services.plant.ingest.collector import Collector
 from lpvstream_services.plant.ingest.routing import Value
 from lpvstream_services.plant.ingest.spec import HOLD_STEPS, IngestSpec
 from lpvstream_services.plant.ingest.track import Track
@@ -27,8 +27,8 @@ class Aligner:
     still put together. The grid never moves past the newest value: a dead source makes no samples.
     """
 
-    def __init__(self, spec: IngestSpec, output: Output, explain_absence: Callable[[int], str]) -> None:
-        self._output, self._step, self._max_wait = output, spec.sample_time, spec.max_wait
+    def __init__(self, spec: IngestSpec, collector: Collector, explain_absence: Callable[[int], str]) -> None:
+        self._collector, self._step, self._max_wait = collector, spec.sample_time, spec.max_wait
         self._explain_absence = explain_absence
         self._first_message = math.inf
         self._absence: str | None = None
@@ -38,7 +38,7 @@ class Aligner:
         self._silences = deque[int](maxlen=_SILENCES_KEPT)  # steps between rows with a value of their own
         self._last_heard = -math.inf
         self._grid = Grid(self._step)
-        self._admission = Admission(spec, self._tracks, output, self._closed_until, self._start_again)
+        self._admission = Admission(spec, self._tracks, collector, self._closed_until, self._start_again)
         self._reset()
 
     def _reset(self) -> None:
@@ -53,7 +53,7 @@ class Aligner:
     def end_hold(self, channel: int, time: float | None, loss: str) -> None:
         """The channel's source is lost. It was last there at `time`, or else at the newest timestamp."""
         self._tracks[channel].end_hold(self._admission.newest if time is None else time)
-        self._tracks[channel].loss = loss
+        self._tracks[channel].loss_notice = loss
 
     def flush(self, now: float) -> None:
         """Close the grid points that are complete or overdue."""
@@ -82,7 +82,7 @@ class Aligner:
         self._overdue = self._admission.newest
         self._close()
         if self._started:
-            self._output.gap(self._grid.next_time)
+            self._collector.gap(self._grid.next_time)
         self._reset()
 
     def _start(self, now: float) -> None:
@@ -91,7 +91,7 @@ class Aligner:
         if absent:
             if now - self._first_message >= self._max_wait:
                 self._absence = self._explain_absence(absent[0])
-                self._output.tell(self._absence)
+                self._collector.tell(self._absence)
             for track in self._tracks:
                 track.forget_before(self._overdue, keep=1)
             return
@@ -102,8 +102,8 @@ class Aligner:
             return
         whole = round(first / self._step) * self._step
         self._grid.anchor(whole if abs(whole - first) < _SNAP * self._step else first)
-        if self._output.notice == self._absence:
-            self._output.notice = None
+        if self._collector.notice == self._absence:
+            self._collector.notice = None
         self._started = True
 
     def _close(self) -> None:
@@ -127,7 +127,7 @@ class Aligner:
         if time - heard > self._step / 2:
             resumes = min(track.after(time) for track in self._tracks)
             if resumes < math.inf and resumes - heard > self._longest_silence():
-                self._output.tell(self._explain_silence(resumes - heard, nearest))
+                self._collector.tell(self._explain_silence(resumes - heard, nearest))
                 self._skip_to(min(resumes, self._overdue))
                 return
         else:
@@ -137,16 +137,16 @@ class Aligner:
         for (track, index), number in zip(nearest, numbers, strict=True):
             held = index is None or not track.is_own(index, time)
             if number is None or (held and time <= track.punctuality.unheld_until):
-                self._output.tell(self._explain_staleness(track, index, time))
+                self._collector.tell(self._explain_staleness(track, index, time))
                 self._skip_to(time if number is not None else min(track.after(time), self._overdue))
                 return
             if math.isnan(number):
-                self._output.tell(track.fault)
+                self._collector.tell(track.bad_value_notice)
                 self._skip_to(min(track.after(time), self._overdue))
                 return
             if index is not None and (offset := track.phase(index, time)) is not None:
                 offsets.append(offset)
-        self._output.sample(time, numbers)
+        self._collector.sample(time, numbers)
         self._grid.next += 1
         if offsets:
             self._grid.follow(sum(offsets) / len(offsets))
@@ -165,18 +165,18 @@ class Aligner:
         return (steps + 1.5) * self._step
 
     def _skip_to(self, time: float) -> None:
-        self._output.gap(self._grid.next_time)
+        self._collector.gap(self._grid.next_time)
         self._grid.skip_to(time)
 
     def _explain_silence(self, seconds: float, nearest: list[tuple[Track, int | None]]) -> str:
-        return next((track.loss for track, index in nearest if track.has_ended(index)), None) or (
+        return next((track.loss_notice for track, index in nearest if track.has_ended(index)), None) or (
             f"No channel had a value for {seconds:.6g} s, which is taken as an outage and left as a gap. "
             "If the plant can be quiet for that long, give every channel a finite max_hold above it."
         )
 
     def _explain_staleness(self, track: Track, index: int | None, time: float) -> str:
         if track.has_ended(index):
-            return track.loss
+            return track.loss_notice
         if time <= track.punctuality.unheld_until:
             return self._admission.lateness_notice(track)
         return (

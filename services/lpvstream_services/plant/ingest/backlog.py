@@ -8,7 +8,7 @@ import numpy as np
 from lpvstream import LpvstreamError
 from lpvstream._internal.timebase import Series, resample
 from lpvstream_services.payloads.decoding import MAX_ROWS
-from lpvstream_services.plant.ingest.output import Output
+from lpvstream_services.plant.ingest.collector import Collector
 from lpvstream_services.plant.ingest.spec import IngestSpec
 
 _FEWEST_SAMPLES = 50  # a shorter stretch is not worth the two gaps that it costs the live stream
@@ -27,8 +27,8 @@ class Backlog:
     advance at the pace of our own clock.
     """
 
-    def __init__(self, spec: IngestSpec, output: Output) -> None:
-        self._spec, self._output, self._step = spec, output, spec.sample_time
+    def __init__(self, spec: IngestSpec, collector: Collector) -> None:
+        self._spec, self._collector, self._step = spec, collector, spec.sample_time
         self._patience = max(spec.max_wait, 3 * self._step)
         self._values: list[dict[float, float]] = [{} for _ in spec.sources]
         self._seeds: Runs = [[] for _ in spec.sources]  # the last values of a chunk, which may still hold
@@ -95,7 +95,7 @@ class Backlog:
             seed + sorted(values.items()) for seed, values in zip(self._seeds, self._values, strict=True)
         ]
         columns = [np.array(pairs).reshape(-1, 2).T for pairs in known]
-        used = np.concatenate([[], *(self._fill(columns, *hole) for hole in self._output.holes)])
+        used = np.concatenate([[], *(self._fill(columns, *hole) for hole in self._collector.holes)])
         runs = self.release(-math.inf, math.inf if last else used.max(initial=-math.inf))
         self._seeds = [[] if last else run[-1:] or seed for run, seed in zip(runs, self._seeds, strict=True)]
         self._due = max(map(len, self._values)) + _CHUNK
@@ -109,9 +109,9 @@ class Backlog:
                     times - rows[np.searchsorted(rows, times + self._step / 2) - 1] >= self._step
                 )
             )
-        self._output.duplicates += unused
+        self._collector.duplicates += unused
         if len(used) or unused >= _FEWEST_NAMED:
-            self._output.tell(_notice(len(used), unused, "rows" if self._spec.whole_rows else "values"))
+            self._collector.tell(_notice(len(used), unused, "rows" if self._spec.whole_rows else "values"))
 
     def _fill(self, columns: list[np.ndarray], start: float, stop: float) -> np.ndarray:
         """Hand on the samples that lie in one hole, and return their times."""
@@ -135,7 +135,7 @@ class Backlog:
         if not _FEWEST_SAMPLES <= np.count_nonzero(new) <= 2 * MAX_ROWS:
             return np.empty(0)
         times = times[new]
-        self._output.backfill(times, stretch.table[new])
+        self._collector.backfill(times, stretch.table[new])
         self._filled = [*self._filled, [times.item(0), times.item(-1)]][-_SPANS_KEPT:]
         return times
 

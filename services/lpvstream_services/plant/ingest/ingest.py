@@ -12,8 +12,8 @@ from lpvstream_services.payloads.native import read_rows, read_together, timed_r
 from lpvstream_services.payloads.packed import PackedColumns
 from lpvstream_services.payloads.readings import find_readings
 from lpvstream_services.plant.ingest.aligner import Aligner
+from lpvstream_services.plant.ingest.collector import Aligned, Collector
 from lpvstream_services.plant.ingest.migration import STATE_FORMAT, upgraded
-from lpvstream_services.plant.ingest.output import Aligned, Output
 from lpvstream_services.plant.ingest.reorder_buffer import ReorderBuffer
 from lpvstream_services.plant.ingest.routing import Router
 from lpvstream_services.plant.ingest.sequencer import Sequencer
@@ -28,16 +28,18 @@ class Ingest:
 
     def __init__(self, spec: IngestSpec, samples_topic: str) -> None:
         self._spec, self._channels, self._samples_topic = spec, spec.channels, samples_topic
-        self._output = Output(len(spec.sources), spec.sample_time)
-        self._sequencer = Sequencer(spec, self._output)
+        self._collector = Collector(len(spec.sources), spec.sample_time)
+        self._sequencer = Sequencer(spec, self._collector)
         self._reorder_buffer = ReorderBuffer(spec.max_wait, self._sequencer)
-        self._stamper = Stamper(spec, self._output)
+        self._stamper = Stamper(spec, self._collector)
         self._limits = np.array([(source.low, source.high) for source in spec.sources]).T
         self._bounded = bool(np.isfinite(self._limits).any())
         self._layout = [spec.sample_time, *self._channels]
         self._packed = PackedColumns(("time", *self._channels))
         self._router = Router(spec, samples_topic)
-        self._aligner = None if spec.whole_rows else Aligner(spec, self._output, self._router.explain_absence)
+        self._aligner = (
+            None if spec.whole_rows else Aligner(spec, self._collector, self._router.explain_absence)
+        )
         self._places = [repr((s.topic, s.field, s.tags, s.time_field, s.time_unit)) for s in spec.sources]
         metrics = [s for s in spec.sources if sparkplug.is_data_topic(s.topic or "")]
         self._host = sparkplug.Host(
@@ -51,7 +53,7 @@ class Ingest:
 
     def status(self) -> dict[str, Any]:
         """The counts, and the latest trouble with the source."""
-        return {key: getattr(self._output, key) for key in ("notice", "duplicates", "gaps", "backfilled")}
+        return {key: getattr(self._collector, key) for key in ("notice", "duplicates", "gaps", "backfilled")}
 
     def receive(self, topic: str, payload: bytes, now: float, retained: bool = False) -> Aligned:
         """The samples that this message completes. A `PayloadError` leaves everything as it was."""
@@ -61,13 +63,13 @@ class Ingest:
             else:
                 self._take_values(self._aligner, topic, decode(payload), now, retained)
             self._aligner.flush(now)
-            return self._output.take()
+            return self._collector.take()
         unit = self._spec.sources[0].time_unit
         packed = timed_rows(self._packed.read([payload]), unit)
         times, table = packed or read_rows(decode(payload), self._channels, unit)
         if times is None:
             if retained:  # of unknown age, and sent again on every subscription
-                return self._output.take()
+                return self._collector.take()
             times = self._stamper.stamp(len(table), self._sequencer.next_time, now)
             return self._sequencer.push(times, self._within_range(table), now)
         if len(times) > 1 and times.item(0) > times.item(1) and (np.diff(times) < 0).all():
@@ -109,7 +111,7 @@ class Ingest:
             elif isinstance(event, sparkplug.Loss):
                 self._end_holds(aligner, event.topic, event.last_heard, event.cause)
             else:
-                self._output.tell(event.text)
+                self._collector.tell(event.text)
 
     def _end_holds(self, aligner: Aligner, topic: str, time: float | None, cause: str) -> None:
         for channel in self._router.fed_by(topic):
@@ -145,7 +147,7 @@ class Ingest:
             return Aligned.joined([*parts, self._sequencer.flush(now)])
         self._take_events(self._aligner, self._host.flush(now), now, retained=False)
         self._aligner.flush(now)
-        return self._output.take()
+        return self._collector.take()
 
     def _within_range(self, table: np.ndarray) -> np.ndarray:
         if not self._bounded:
@@ -157,7 +159,7 @@ class Ingest:
         return {
             "format": STATE_FORMAT,
             "layout": self._layout,
-            "output": self._output.state(),
+            "output": self._collector.state(),
             "last_arrival": self._stamper.last_arrival,
             "rows": self._sequencer.state(),
             "values": self._aligner and [self._places, self._aligner.state()],
@@ -173,8 +175,8 @@ class Ingest:
         state = upgraded(state)
         same_layout = list(state["layout"]) == self._layout
         if history is None or history.table.shape[1:] != (len(self._channels),):
-            history = self._output.take()
-        self._output.restore(state["output"])
+            history = self._collector.take()
+        self._collector.restore(state["output"])
         self._stamper.last_arrival = state["last_arrival"]
         self._sequencer.restore(state["rows"], history, same_layout)
         self._reorder_buffer.restore(state["lineup"] if same_layout and self._aligner is None else [])
@@ -183,4 +185,4 @@ class Ingest:
         if self._aligner is not None and same_layout and list(places) == self._places:
             self._aligner.restore(values)
         elif len(history.times) and (values or self._aligner):
-            self._output.gap(float(history.times[-1]) + self._spec.sample_time)
+            self._collector.gap(float(history.times[-1]) + self._spec.sample_time)

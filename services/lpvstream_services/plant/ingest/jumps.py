@@ -47,7 +47,7 @@ def jump_notice(seconds: float) -> str:
     return f"The timestamps jumped {direction} by {abs(seconds):.6g} s, and are followed from there."
 
 
-class History:
+class RecentRows:
     """Times and digests of the newest samples, and of the first, where an uptime counter starts again."""
 
     def __init__(self, step: float, capacity: int) -> None:
@@ -127,7 +127,7 @@ class JumpGuard:
     """Holds back rows whose time has jumped, until those that follow bear them out."""
 
     def __init__(self, step: float, capacity: int) -> None:
-        self.history = History(step, capacity)
+        self.recent = RecentRows(step, capacity)
         self.held: list[Row] = []
         self._step = step
         self._taken = False
@@ -142,7 +142,7 @@ class JumpGuard:
         """Judge a row that does not continue from `newest`. Returns the run it confirms, or nothing."""
         if seen is Seen.FORGOTTEN and self._runs_live(row.time, now):
             self.dismiss()
-            self.history.restart()
+            self.recent.restart()
             return [row]
         if seen is Seen.RESENT and self.held and self.held[0].time < newest:
             self.dismiss()
@@ -157,7 +157,7 @@ class JumpGuard:
         lasted = row.time - self.held[0].time >= (needed - 1.5) * self._step
         if (len(self.held) >= needed and lasted) or len(self.held) >= _MAX_HELD:
             if self._taken:
-                self.history.restart()
+                self.recent.restart()
             return self.release()
         return []
 
@@ -198,8 +198,8 @@ class JumpGuard:
         return dropped
 
     def state(self) -> list[Any]:
-        return [self.history.state(), [list(row) for row in self.held], self._taken]
+        return [self.recent.state(), [list(row) for row in self.held], self._taken]
 
     def restore(self, state: list[Any], times: np.ndarray, row_digests: np.ndarray) -> None:
-        self.history.restore(state[0], times, row_digests)
+        self.recent.restore(state[0], times, row_digests)
         self.held, self._taken = [Row(*row) for row in state[1]], state[2]

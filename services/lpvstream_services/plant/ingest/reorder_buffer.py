@@ -12,7 +12,7 @@ from lpvstream_services.plant.ingest.sequencer import Sequencer
 _MOST_ROWS = 5000  # that wait
 
 
-class Block(NamedTuple):
+class _Waiting(NamedTuple):
     times: np.ndarray
     table: np.ndarray
     arrival: float
@@ -24,7 +24,7 @@ class ReorderBuffer:
 
     def __init__(self, max_wait: float, sequencer: Sequencer) -> None:
         self._max_wait, self._sequencer = max_wait, sequencer
-        self._waiting: list[Block] = []  # by their start
+        self._waiting: list[_Waiting] = []  # by their start
         self._rows = 0
         self._next_look = -np.inf  # when the first wait runs out
 
@@ -47,12 +47,12 @@ class ReorderBuffer:
             self._insert(times[start:stop], table[start:stop], now)
 
     def _insert(self, times: np.ndarray, table: np.ndarray, arrival: float) -> None:
-        block = Block(times, table, arrival, float(times.min()))
+        block = _Waiting(times, table, arrival, float(times.min()))
         bisect.insort(self._waiting, block, key=lambda one: one.start)
         self._rows += len(block.times)
         self._next_look = min(self._next_look, arrival + self._max_wait)
 
-    def due(self, now: float) -> Iterator[Block]:
+    def due(self, now: float) -> Iterator[_Waiting]:
         """The blocks to take now, in order. Take each before asking for the next."""
         if not self._waiting:
             return

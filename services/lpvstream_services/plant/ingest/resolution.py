@@ -5,7 +5,7 @@ import math
 _MOST_SHARED = 20  # samples under one timestamp, beyond which the clock has stopped
 
 
-class Resolution:
+class StampResolution:
     """Notices timestamps that several samples share, and that then leap over grid points."""
 
     def __init__(self, step: float) -> None:

@@ -21,13 +21,13 @@ _Series = tuple[str, str, Tags]
 
 
 class Value(NamedTuple):
-    """`number` is NaN if unusable, and `fault` then says why. `time` and `sent` are seconds, or None."""
+    """`number` is NaN if unusable, and `why_bad` then says why. `time` and `sent` are seconds, or None."""
 
     channel: int
     number: float
     time: float | None
     sent: float | None
-    fault: str | None
+    why_bad: str | None
     historical: bool = False
 
 
@@ -109,9 +109,11 @@ class Router:
                 self._mixed[channel] = (now, _mixed_notice(self._sources[channel].name, series, recent[-1]))
                 recent.remove(series)
             recent[:] = [*recent[-_SERIES_REMEMBERED:], series]
-        since, fault = self._mixed[channel]
+        since, why_bad = self._mixed[channel]
         return (
-            value._replace(number=math.nan, fault=fault) if abs(now - since) < self._mixed_seconds else value
+            value._replace(number=math.nan, why_bad=why_bad)
+            if abs(now - since) < self._mixed_seconds
+            else value
         )
 
     def explain_absence(self, channel: int) -> str:
@@ -143,17 +145,17 @@ def _convert(channel: int, source: Source, reading: Reading) -> Value:
         sent = None
     number = to_number(reading.value)
     if flaws := reading.flaws(source.good_quality):
-        fault = (
+        why_bad = (
             f"Channel {source.name!r} left a gap: its quality is {quote(flaws[0])}. "
             "If that means good at your source, list the good codes in good_quality."
         )
     elif number is None:
-        fault = f"Channel {source.name!r} left a gap: {quote(reading.value)} is not a number."
+        why_bad = f"Channel {source.name!r} left a gap: {quote(reading.value)} is not a number."
     elif math.isfinite(number) and source.low <= number <= source.high:
         return Value(channel, number, time, sent, None, reading.historical)
     else:
-        fault = source.bad_value_notice
-    return Value(channel, math.nan, time, sent, fault, reading.historical)
+        why_bad = source.bad_value_notice
+    return Value(channel, math.nan, time, sent, why_bad, reading.historical)
 
 
 def _numeric_fields(readings: list[Reading]) -> list[str]:

@@ -9,9 +9,9 @@ from lpvstream._internal.timebase import FAST, ON_GRID, OUTAGE, TIE, Grid, Trail
 from lpvstream_services.payloads.decoding import MAX_ROWS
 from lpvstream_services.payloads.values import END_OF_TIME
 from lpvstream_services.plant.ingest.backlog import Backlog, Runs
+from lpvstream_services.plant.ingest.collector import Aligned, Collector
 from lpvstream_services.plant.ingest.jumps import STRAY_NOTICE, JumpGuard, Row, digests, far, jump_notice
-from lpvstream_services.plant.ingest.output import Aligned, Output
-from lpvstream_services.plant.ingest.resolution import Resolution
+from lpvstream_services.plant.ingest.resolution import StampResolution
 from lpvstream_services.plant.ingest.spec import IngestSpec
 
 _REMEMBERED = 16_384
@@ -24,11 +24,11 @@ class Sequencer:
     The result does not depend on how the rows are cut into blocks.
     """
 
-    def __init__(self, spec: IngestSpec, output: Output) -> None:
-        self._spec, self._output, self._step = spec, output, spec.sample_time
+    def __init__(self, spec: IngestSpec, collector: Collector) -> None:
+        self._spec, self._collector, self._step = spec, collector, spec.sample_time
         self._grid = Grid(self._step)
         self._guard = JumpGuard(self._step, _REMEMBERED)
-        self._resolution = Resolution(self._step)
+        self._resolution = StampResolution(self._step)
         self._newest = -math.inf
         self._steady = False  # the last row was on the grid, and nothing is in doubt
         self._pace = 1.0  # smoothed spacing of the rows, in steps
@@ -36,7 +36,7 @@ class Sequencer:
         self._retracing = 0  # rows for which a step back may still run into samples already taken
         self._lone = 0
         self._ramp: np.ndarray = np.empty(0)
-        self._backlog = Backlog(spec, output)
+        self._backlog = Backlog(spec, collector)
         self._fast_rows = Trail(self._step, max_hold=0.0, averaged_below=math.inf)
 
     def push_steady(self, times: np.ndarray, table: np.ndarray) -> Aligned | None:
@@ -46,8 +46,8 @@ class Sequencer:
         self._grid.next += len(times)
         self._newest, self._pace, self._usual, self._lone = times.item(-1), 1.0, 1.0, 0
         self._resolution.advance(self._step)
-        self._guard.history.extend(times, digests(table))
-        self._output.passed(len(times), times.item(0), self._newest)
+        self._guard.recent.extend(times, digests(table))
+        self._collector.passed(len(times), times.item(0), self._newest)
         return Aligned(times, np.ascontiguousarray(table))
 
     def push(self, times: np.ndarray, table: np.ndarray, now: float) -> Aligned:
@@ -56,16 +56,16 @@ class Sequencer:
             return steady
         times = np.clip(times, -END_OF_TIME, END_OF_TIME)
         for row in map(Row, times.tolist(), digests(table).tolist(), table.tolist()):
-            self._judge(row, now)
-        self._output.duplicates += self._guard.take_dropped()
-        return self._output.take() if math.isnan(now) else self.flush(now)
+            self._admit(row, now)
+        self._collector.duplicates += self._guard.take_dropped()
+        return self._collector.take() if math.isnan(now) else self.flush(now)
 
     def flush(self, now: float) -> Aligned:
         """Hand on a backlog that has ended, or follow it if it proves to be a clock that was set back."""
         if runs := self._backlog.review(now, self._newest):
             self._jump(_rows(runs))
-        self._steady &= self._output.last_backfilled is None
-        return self._output.take()
+        self._steady &= self._collector.last_backfilled is None
+        return self._collector.take()
 
     @property
     def steady(self) -> bool:
@@ -95,46 +95,50 @@ class Sequencer:
         low, high = starts.item(starts.argmin()), starts.item(starts.argmax())
         return bool(max(high - expected, expected - low) < ON_GRID * self._step)
 
-    def _judge(self, row: Row, now: float) -> None:
+    def _admit(self, row: Row, now: float) -> None:
         guard, ahead = self._guard, row.time - self._newest
         if self._newest == -math.inf:
             self._begin(row)
         elif ahead == 0 or (ahead < 0 and not all(map(math.isfinite, row.values))):
-            self._output.duplicates += 1
-            if ahead == 0 and not guard.history.resent(row):
+            self._collector.duplicates += 1
+            if ahead == 0 and not guard.recent.resent(row):
                 self._resolution.repeat()
         elif ahead < 0 or (ahead > far(self._step) and not abs(row.time - now) < far(self._step)):
-            seen = guard.history.recall(row, self._newest)
-            if ahead < 0 and not math.isnan(now) and guard.is_backlog(seen, self._output.near_hole(row.time)):
+            seen = guard.recent.recall(row, self._newest)
+            if (
+                ahead < 0
+                and not math.isnan(now)
+                and guard.is_backlog(seen, self._collector.near_hole(row.time))
+            ):
                 new = [
                     self._backlog.add(channel, row.time, value) for channel, value in enumerate(row.values)
                 ]
-                self._output.duplicates += not new[0]
+                self._collector.duplicates += not new[0]
                 return
             self._steady = False
             if run := guard.doubt(row, seen, self._newest, now):
                 start = run[0].time - 2 * self._spec.max_wait - self._step
                 self._jump(sorted(run + _rows(self._backlog.release(start, run[-1].time))))
             elif ahead > 0 and guard.held:
-                self._output.tell(STRAY_NOTICE)
-        elif self._retracing and guard.history.covers(row, self._newest, ahead > 1.5 * self._step):
-            self._output.duplicates += 1
+                self._collector.tell(STRAY_NOTICE)
+        elif self._retracing and guard.recent.covers(row, self._newest, ahead > 1.5 * self._step):
+            self._collector.duplicates += 1
         else:
             if guard.retraced(row.time):
-                self._output.gap(self._grid.next_time)
+                self._collector.gap(self._grid.next_time)
             guard.dismiss()
             self._advance(row)
 
     def _jump(self, run: list[Row]) -> None:
         seconds = run[0].time - self._newest
         self._end_fast_rows()
-        self._output.gap(self._grid.next_time)
+        self._collector.gap(self._grid.next_time)
         self._begin(run[0])
         for row in run[1:]:
             self._advance(row)
         if seconds < 0:
             self._retracing = _REMEMBERED
-        self._output.tell(jump_notice(seconds))
+        self._collector.tell(jump_notice(seconds))
 
     def _begin(self, row: Row) -> None:
         self._grid.anchor(row.time)
@@ -158,12 +162,12 @@ class Sequencer:
             self._end_fast_rows()
             offset = self._grid.offset(row.time)
         if offset < -0.5:
-            self._guard.history.add(row)
-            self._output.duplicates += 1
+            self._guard.recent.add(row)
+            self._collector.duplicates += 1
             return
         self._lone = self._lone + 1 if offset >= 0.5 else 0
         if offset >= 0.5:
-            self._output.gap(self._grid.next_time)
+            self._collector.gap(self._grid.next_time)
             self._explain_gap(seconds)
             if offset > OUTAGE:
                 self._begin(row)
@@ -178,14 +182,14 @@ class Sequencer:
     def _resample(self, row: Row) -> None:
         """Keep a row of a fast source until its step is over."""
         trail, grid = self._fast_rows, self._grid
-        self._guard.history.add(row)
+        self._guard.recent.add(row)
         if grid.offset(row.time) >= 1 - TIE:
             self._close_step()
             if grid.offset(row.time) >= 1 - TIE:
-                self._output.gap(grid.next_time)
+                self._collector.gap(grid.next_time)
                 grid.skip_to(row.time - (0.5 - TIE) * self._step)  # to the step in which it lies
                 trail.clear()
-        self._output.duplicates += grid.offset(row.time) < -TIE or grid.offset(trail.newest) > -TIE
+        self._collector.duplicates += grid.offset(row.time) < -TIE or grid.offset(trail.newest) > -TIE
         if len(trail.times) < MAX_ROWS:
             trail.insert(row.time, row.values)
 
@@ -197,7 +201,7 @@ class Sequencer:
         nearest = trail.numbers[index or 0]
         means = trail.take(time, index) or [math.nan] * len(nearest)
         trail.forget_before(time + self._step, keep=1)
-        self._output.tell(
+        self._collector.tell(
             f"Samples come faster than sample_time = {self._step:g}, so those of each step are averaged. "
             "All but one of them count as duplicates."
         )
@@ -210,27 +214,27 @@ class Sequencer:
 
     def _explain_gap(self, seconds: float) -> None:
         if self._resolution.too_coarse:
-            self._output.tell(self._resolution.advice("The timestamps"))
+            self._collector.tell(self._resolution.advice("The timestamps"))
         elif self._lone >= _LONE_SAMPLES:
-            self._output.tell(
+            self._collector.tell(
                 f"Samples are about {seconds:.2g} s apart but sample_time is {self._step:g}, so a gap "
                 "follows each. Correct sample_time, or set time_unit if the times are not in seconds."
             )
 
     def _emit(self, row: Row) -> None:
         if all(map(math.isfinite, row.values)):
-            self._guard.history.add(row)
+            self._guard.recent.add(row)
         self._put(row.time, row.values)
 
     def _put(self, time: float, values: list[float]) -> None:
         self._grid.next += 1
         self._retracing = max(self._retracing - 1, 0)
         if all(map(math.isfinite, values)):
-            self._output.sample(time, values)
+            self._collector.sample(time, values)
             return
-        self._output.gap(time)
+        self._collector.gap(time)
         column = next(i for i, value in enumerate(values) if not math.isfinite(value))
-        self._output.tell(self._spec.sources[column].bad_value_notice)
+        self._collector.tell(self._spec.sources[column].bad_value_notice)
 
     def state(self) -> dict[str, Any]:
         trail = self._fast_rows
@@ -257,7 +261,7 @@ class Sequencer:
             self._backlog.restore(state["backlog"])
         elif self._newest > -math.inf:
             self._grid.anchor(self._newest + self._step)
-            self._guard.history.restore_unknown(*kept)
+            self._guard.recent.restore_unknown(*kept)
 
 
 def _rows(runs: Runs) -> list[Row]:

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from lpvstream_services.plant.ingest.output import Output
+from lpvstream_services.plant.ingest.collector import Collector
 from lpvstream_services.plant.ingest.spec import IngestSpec
 
 _PACE_STEPS, _PACE_SECONDS = 50, 60.0  # the least over which the rate of arrival is judged
@@ -18,8 +18,8 @@ class Stamper:
     Stamping by arrival would squeeze all the rows that queued up during a restart into one step.
     """
 
-    def __init__(self, spec: IngestSpec, output: Output) -> None:
-        self._step, self._max_wait, self._output = spec.sample_time, spec.max_wait, output
+    def __init__(self, spec: IngestSpec, collector: Collector) -> None:
+        self._step, self._max_wait, self._collector = spec.sample_time, spec.max_wait, collector
         self.last_arrival = -math.inf
         self._counting_since, self._counted = math.nan, 0
 
@@ -39,7 +39,7 @@ class Stamper:
         if elapsed < max(_PACE_STEPS * self._step, _PACE_SECONDS) and not silent:
             return
         if not silent and self._counted and abs(elapsed / self._counted / self._step - 1) > 0.2:
-            self._output.tell(
+            self._collector.tell(
                 f"Rows without a time arrive every {elapsed / self._counted:.2g} s, but are taken to be "
                 f"sample_time = {self._step:g} s apart. Correct sample_time, or send a time with each row."
             )

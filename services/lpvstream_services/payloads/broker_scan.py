@@ -17,7 +17,7 @@ _HOUSEKEEPING = ("bdSeq", "Node Control/", "Device Control/", "Node Info/", "Pro
 
 
 @dataclass
-class Series:
+class HeardSeries:
     """One field of one topic. Read its rate only once the listening is over."""
 
     topic: str
@@ -90,9 +90,9 @@ class Series:
         return next(value for value in rounded if abs(value - period) <= tolerance)
 
 
-class Survey:
+class BrokerScan:
     def __init__(self) -> None:
-        self.series: dict[tuple[str, str, Tags], Series] = {}
+        self.series: dict[tuple[str, str, Tags], HeardSeries] = {}
         self.unreadable: dict[str, str] = {}  # topic: cause
         self.unnamed: set[str] = set()  # Sparkplug topics whose birth was missed
         self._asked: set[str] = set()
@@ -141,5 +141,5 @@ class Survey:
                 return
             if not "".join([topic, reading.names[0], *map("".join, reading.tags)]).isprintable():
                 return
-            self.series[key] = Series(*key)
+            self.series[key] = HeardSeries(*key)
         self.series[key].add(math.nan if reading.flaws() else number, stamp, now, retained)

@@ -10,10 +10,10 @@ from lpvstream import DataError, Model
 from lpvstream._internal import Signals
 from lpvstream._internal.drift import Monitor, Settings
 from lpvstream._internal.models import RowLift
-from lpvstream_services.plant.feed import Piece
+from lpvstream_services.plant.feed import Batch
 
 
-class Lookout:
+class FurtherChangeMonitor:
     def __init__(self, signals: Signals) -> None:
         self._signals, self._lift = signals, RowLift(signals, signals)
         self._monitor: Monitor | None = None
@@ -37,10 +37,10 @@ class Lookout:
     def stop(self) -> None:
         self._monitor, self.alarm = None, False
 
-    def add(self, piece: Piece) -> None:
+    def add(self, batch: Batch) -> None:
         if self._monitor:
-            stopped = None if piece.running is None else ~piece.running
-            for report in self._monitor.add(piece.times, self._lift.push(piece.rows), stopped):
+            stopped = None if batch.running is None else ~batch.running
+            for report in self._monitor.add(batch.times, self._lift.push(batch.rows), stopped):
                 self.alarm = report["state"] == "alarm"
 
     def end_block(self, end: int) -> int:

@@ -37,7 +37,7 @@ class Aligned(NamedTuple):
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Output:
+class Collector:
     """Collects rows until they are taken, and keeps the counts.
 
     `holes` has the times of the live samples on either side of each long gap, and of before the first.
