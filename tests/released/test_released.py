@@ -17,6 +17,7 @@ import lpvstream
 from lpvstream_services import cli
 from support import released
 from support.broker import Mosquitto, Peer, wait_until
+from support.forked import Forked
 from support.released import FAULT, STORED
 from support.service import Site, is_the_plant, status
 
@@ -91,7 +92,7 @@ def test_backtest_takes_a_released_configuration(folder, tmp_path):
 
 
 def test_a_service_goes_on_from_a_released_state_folder(folder, expected, tmp_path):
-    with closing(Site(tmp_path)) as site, Mosquitto(tmp_path) as broker, Peer(broker.port) as peer:
+    with closing(Site(tmp_path, Forked)) as site, Mosquitto(tmp_path) as broker, Peer(broker.port) as peer:
         shutil.copytree(folder / "state", site.state_dir)
         released.configure(site, folder, broker)
         assert_kept(expected["history"], released.history(site))

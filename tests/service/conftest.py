@@ -1,12 +1,13 @@
 import pytest
 
 from support.broker import Peer, mosquitto  # noqa: F401
+from support.forked import Forked
 from support.service import Site
 
 
 @pytest.fixture
 def site(tmp_path):
-    site = Site(tmp_path)
+    site = Site(tmp_path, Forked)
     yield site
     site.close()
 

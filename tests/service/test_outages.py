@@ -11,7 +11,7 @@ import threading
 import pytest
 
 from support.broker import Mosquitto, Peer, free_port, wait_until
-from support.service import is_the_plant, record, send, status
+from support.service import as_installed, is_the_plant, record, send, status
 
 
 def published(peer, suffix):
@@ -192,6 +192,7 @@ def test_on_the_embedded_broker_a_message_that_has_killed_the_service_is_not_rep
         "msgpack.unpackb = lambda data, **k: os._exit(9) if data == b'\\xa5fatal' else unpack(data, **k)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    site.launch = as_installed  # which reads it
     port, columns = free_port(), record(1500)
     site.configure({"url": f"mqtt://127.0.0.1:{port}", "embedded": True})
     service = site.start().says("Ready").says("Connected")

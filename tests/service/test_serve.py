@@ -10,10 +10,11 @@ from lpvstream_services import cli, config
 from lpvstream_services.plant import Pipeline
 from lpvstream_services.service import intake, serve
 from support.broker import Peer, wait_until
-from support.service import is_the_plant, record, send, status
+from support.service import as_installed, is_the_plant, record, send, status
 
 
 def test_samples_in_and_models_out(site, mosquitto, peer, capsys):
+    site.launch = as_installed
     sharing = {"c": {"topic": "site/#", "max_wait": 3}, "d": {"topic": "site/+/tags", "max_wait": 3}}
     site.configure(mosquitto.url, {"a": {}, "b": {}} | sharing)
     service = site.start()

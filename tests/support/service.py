@@ -68,8 +68,13 @@ def _assignments(table):
     return [f"{key} = {json.dumps(value)}" for key, value in table.items() if value is not None]
 
 
+def as_installed(words):
+    return subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+
+
 class Site:
-    def __init__(self, folder):
+    def __init__(self, folder, launch=as_installed):
+        self.launch = launch
         self.config = folder / "config.toml"
         self.state_dir = folder / "state"
         self.http_port = free_port()
@@ -88,7 +93,7 @@ class Site:
         self.config.write_text("\n".join(lines) + "\n")
 
     def start(self, *flags):
-        self._services.append(Service([COMMAND, "serve", self.config, *flags]))
+        self._services.append(Service(self.launch([COMMAND, "serve", self.config, *flags])))
         return self._services[-1]
 
     def get(self, path):
@@ -109,8 +114,8 @@ class Site:
 
 
 class Service:
-    def __init__(self, words):
-        self.process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    def __init__(self, process):
+        self.process = process
         self._lines = []
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
@@ -134,10 +139,10 @@ class Service:
         self.wait()
 
     def wait(self):
-        self.process.wait(120)
+        code = self.process.wait(120)
         self._reader.join(120)
         assert not self._reader.is_alive(), "a child process has outlived the service"
-        return self.process.returncode
+        return code
 
     def _read(self):
         with self.process.stderr as stream:
