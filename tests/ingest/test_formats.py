@@ -118,6 +118,10 @@ UNUSABLE = [
         ({"value": 71.3, "status": code}, {})
         for code in ("NotConnected", "Comm Failure", "Device timed out", "OUT_OF_SERVICE", "Last Known Value")
     ),
+    *(
+        ({"value": 71.3, "status": code}, {})
+        for code in ("Comm Down", "Sensor Not Accurate", "Sub-Normal", "Engineering Units Exceeded")
+    ),
     *(({"value": 71.3, key: code}, {}) for key in ("quality", "status") for code in (0x40000, 0x4400C0)),
     *(
         (dataset(value), TT)

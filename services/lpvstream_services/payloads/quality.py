@@ -16,6 +16,7 @@ _TROUBLE = re.compile(
     "|substitut|last(known|usable)|initial(value|data)|offline|disconnect|timed?out|lost|loss|unreachable"
     "|unavailable|outof|overrange|underrange|overflow|^nok$|^not(?!running|active)"
     "|not(connected|available|found|ready|responding|ok|good|valid)|no(comm|conn|data|value|signal|respon)"
+    "|(not|in)accurate|subnormal|exceeded|(comms?|communication|link)down"
 )
 _CODE_KEYS = ("code", "value", "symbol", "name")
 _DA_GOOD = range(192, 224)  # with its substates and limit bits, and Ignition's 200 to 203
