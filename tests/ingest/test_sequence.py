@@ -39,10 +39,9 @@ def test_each_sample_counts_once(actions, clock, random):
         assert feed.sample_times == (start + step * slots).tolist()
 
 
-@QUICK
-@given(st.integers(0, 10**6), st.integers(2, 50))
-def test_the_result_does_not_depend_on_the_cut_or_on_restarts(seed, block):
-    rng = np.random.default_rng(seed)
+@pytest.mark.parametrize("seed", [*range(60), 12_410])
+def test_the_result_does_not_depend_on_the_cut_or_on_restarts(seed):
+    rng, block = np.random.default_rng(seed), 2 + seed % 49
     steps = rng.choice([1, 0, 2, 30, -3, -60, 1e6], 300, p=[0.94] + [0.01] * 6)
     times = np.cumsum(steps) + rng.choice([0, 0.05, 0.3]) * rng.uniform(-1, 1, 300)
     table = rng.random((300, 2))

@@ -113,10 +113,11 @@ class RecentRows:
         """Take up `state`, with whatever newest samples the caller has kept."""
         self._total, self._first = state[0], dict(zip(state[1], state[2], strict=True))
         kept = self._written = min(len(times), len(self._times))
-        self._times[:kept], self._digests[:kept] = (
-            times[len(times) - kept :],
-            row_digests[len(times) - kept :],
-        )
+        self._times[:kept] = times[len(times) - kept :]
+        self._digests[:kept] = row_digests[len(times) - kept :]
+        # Dropped rows are not among the samples. If those reach back to the first row, none is forgotten.
+        if self._first and state[1][0] in self._times[:kept]:
+            self._total = min(self._total, kept)
 
     def restore_unknown(self, times: np.ndarray, row_digests: np.ndarray) -> None:
         """Like `restore`, when all that came before these samples is forgotten."""
