@@ -72,7 +72,7 @@ def test_plants_come_go_and_change_and_the_others_lose_nothing(site, capsys):
 
 
 def test_sparkplug_aliases_outlive_a_restart_and_missed_messages_ask_for_a_rebirth(site, mosquitto):
-    site.configure(mosquitto.url, {"a": {"topic": DATA, "scheduling": None}})
+    site.configure(mosquitto.url, {"a": {"topic": DATA, "scheduling": None, "max_wait": 1}})
     edge = Edge()
     with Peer(mosquitto.port, "#") as peer:
 
