@@ -42,9 +42,10 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     names = [found.name for found in pkgutil.iter_modules(commands.__path__) if found.name[0] != "_"]
-    if words and not words[0].startswith("-") and words[0] not in names:
-        raise LpvstreamError(f"There is no command {words[0]!r}. {suggestion(words[0], names)}")
-    parser = _parser(names, words[:1])
+    called = words[0] if words and not words[0].startswith("-") else None
+    if called is not None and called not in names:
+        raise LpvstreamError(f"There is no command {called!r}. {suggestion(called, names)}")
+    parser = _parser(names, called)
     if not words:
         parser.print_help(sys.stderr)
         return _MISTAKE
@@ -53,7 +54,7 @@ def _run(words: list[str]) -> int:
     return arguments.run(arguments) or 0
 
 
-def _parser(names: Sequence[str], called: Sequence[str]) -> argparse.ArgumentParser:
+def _parser(names: Sequence[str], called: str | None) -> argparse.ArgumentParser:
     """Only the command that is called is imported, since the others would slow it down."""
     parser = argparse.ArgumentParser(
         prog="lpvstream",
@@ -62,7 +63,7 @@ def _parser(names: Sequence[str], called: Sequence[str]) -> argparse.ArgumentPar
     )
     parser.add_argument("--version", action="version", version=f"lpvstream {metadata.version('lpvstream')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in names:
+    for name in [called] if called else names:
         source = Path(commands.__path__[0], f"{name}.py").read_text("utf-8")
         description = ast.get_docstring(ast.parse(source)) or ""
         subparser = subparsers.add_parser(
@@ -72,7 +73,7 @@ def _parser(names: Sequence[str], called: Sequence[str]) -> argparse.ArgumentPar
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # an abbreviation that works today would have to work for ever
         )
-        if name in called:
+        if called:
             module = importlib.import_module(f"{commands.__name__}.{name}")
             module.configure(subparser)
             subparser.set_defaults(run=module.run)

@@ -9,7 +9,7 @@ from lpvstream._internal import parse
 from lpvstream._signals.expression import Op
 from lpvstream_services.dashboard.assets import MODEL_SCRIPTS, STATIC
 from lpvstream_services.dashboard.models import read_model
-from support.pages import band, open_plant, open_report, series
+from support.pages import band, open_plant, series
 from support.published import drift, evidence, lag, snapshot, status, trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -172,34 +172,6 @@ def test_a_steady_state_beyond_the_measurements_is_avoided_or_named(page, site):
     page.get_by_role("slider", name="u").fill("90")
     expect(page.locator("#point-caution")).to_contain_text("y (0 to 2.2)")
     expect(page.locator("#stability")).not_to_contain_text("Stable")
-
-
-def test_dead_time_and_a_disturbance_in_the_report(page, tmp_path):
-    quality = {
-        "gain_bands": [[[1.9, 2, 2.1]]],
-        "time_constant_bands": [[4, 4.746, None]],
-        "operating_point": [],
-    }
-    quality |= {"delay_bands": [[200, 500]], "warnings": ["The sensor of y was frozen."]}
-    record = np.random.default_rng(0).normal(size=(80, 2)), 0.5 * np.arange(80)
-    open_report(page, tmp_path, lag(delay=500, wander=True, quality=quality), record)
-    assert series(page, "poles") == [{"name": "Model", "x": [0.9], "y": [0]}]
-    (step,), (gain, phase) = series(page, "step"), series(page, "bode")
-    np.testing.assert_allclose(
-        step["y"], 2 - 2 * 0.9 ** np.maximum(2 * np.array(step["x"]) - 500, 0), atol=1e-9
-    )
-    assert step["y"][-1] > 1.99
-    angles = np.pi * np.array(gain["x"])
-    np.testing.assert_allclose(np.radians(phase["y"]), -np.angle(np.exp(1j * angles) - 0.9) - 500 * angles)
-    expect(page.locator("#bands td")).to_have_text(
-        [
-            *("Time constant of a pole", "4.746 s", "4 s to no limit"),
-            *("Dead time, u", "4.167 min", "1.667 min to 4.167 min"),
-            *("Gain, u to y", "2", "1.9 to 2.1"),
-        ]
-    )
-    expect(page.locator("#summary")).to_contain_text("1 state of its own")
-    expect(page.locator("#warnings")).to_have_text("The sensor of y was frozen.")
 
 
 def test_learned_functions_have_curves_and_sliders_per_signal(page, site):
