@@ -29,6 +29,7 @@ from lpvstream._select.problems import HIGHEST_ORDER, MOST_PARAMETERS, STEPS, Pr
 
 Move = Callable[[Problems, Fit], Iterator[Fit]]
 
+BRINK = 0.98  # a predictor's growth per sample
 _SLOW_ERRORS = 5.0  # a correlation time in samples; quicker errors are left to K
 
 
@@ -210,11 +211,17 @@ def _found_delays(problems: Problems, fit: Fit) -> list[int]:
 
 
 def slower_poles(_problems: Problems, fit: Fit) -> Iterator[Fit]:
-    """A free run with a looser limit on its time constants, and at last with none."""
-    if fit.problem.measured or not (fit.problem.slowest and fit.at_limit):
+    """With a looser limit on frozen time constants, and at last with none.
+
+    A predictor needs none only where the scheduling moves on so quickly that it forgets in spite of them.
+    """
+    if (problem := fit.problem).everywhere or not (problem.slowest and fit.cost < np.inf):
         return
-    slowest = 2 * fit.problem.slowest
-    for limit in (slowest, None) if slowest < len(fit.errors) else (None,):
+    is_held = fit.growth < BRINK and fit.frozen_radius > 1 if problem.measured else fit.at_limit
+    if not is_held:
+        return
+    slowest = 2 * problem.slowest
+    for limit in (slowest, None) if slowest < len(fit.errors) and not problem.measured else (None,):
         yield (looser := refine(fit.reweighted(replace(fit.problem, slowest=limit)), STEPS))
         if not looser.at_limit:
             return

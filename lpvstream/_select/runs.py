@@ -3,26 +3,29 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import signal
 
 from lpvstream._core import Samples
 
+_FEWEST, _MOST = 20, 2000  # samples of each segment
+_BETTER = 4  # times less is left unexplained
+
 
 def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
-    """Where each of several segments holds its inputs: with one sample of the inputs at rest before each.
+    """With one sample of the inputs at rest before each segment, where all seem to have started from those.
 
-    Those are the inputs at which the outputs would not have moved. The search may still prefer free states.
+    Each output's change is fitted by one lag of u - u_rest. That must do far better than with each segment's
+    own first inputs for u_rest. The search may still prefer free states.
     """
-    (nu, _, _), starts, length = samples.signals.sizes, samples.bounds[:-1], np.diff(samples.bounds).min()
-    levels, edge = samples.u[starts], max(length // 50, 1)
-    if not nu or (np.repeat(levels, np.diff(samples.bounds), axis=0) != samples.u).any():
+    (nu, _, _), starts = samples.signals.sizes, samples.bounds[:-1]
+    length = min(np.diff(samples.bounds).min(), _MOST)
+    if not nu or length < _FEWEST or np.linalg.matrix_rank(np.diff(samples.u[starts], axis=0)) < nu:
         return samples, []
-    design = np.column_stack([levels, np.ones(len(levels))])
-    if np.linalg.matrix_rank(design) <= nu:
+    u, y = (values[starts[:, None] + np.arange(length)] for values in (samples.u, samples.y))
+    change = (y - y[:, : max(length // 50, 1)].mean(axis=1, keepdims=True)) / (samples.output_spread + 1e-300)
+    left, terms = _lag_of(np.concatenate([u, np.ones_like(u[..., :1])], axis=2), change)
+    if not _BETTER * left < _lag_of(u - u[:, :1], change)[0]:
         return samples, []
-    first, last = (
-        samples.y[starts[:, None] + at + np.arange(edge)].mean(axis=1) for at in (0, length - edge)
-    )
-    terms = np.linalg.lstsq(design, last - first)[0]
     rows = samples.rows[starts].copy()
     rows[:, :nu] = np.linalg.lstsq(terms[:-1].T, -terms[-1])[0]
     trusted = np.ones(len(samples), bool) if samples.trusted is None else samples.trusted
@@ -36,4 +39,14 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     rest = ", ".join(
         f"{name} = {value:.3g}" for name, value in zip(samples.signals.inputs, rows[0], strict=False)
     )
-    return longer, [f"Each record holds its inputs, so each is taken for a step from rest at about {rest}."]
+    return longer, [f"The records seem logged from their steps, so each is taken to start from rest at about {rest}."]
+
+
+def _lag_of(u: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least sum of squares of y - lag(u) K, and K. Both signals are (segments, samples, channels)."""
+    fits, target = [], y.reshape(-1, y.shape[2])
+    for pole in np.exp(-1 / np.geomspace(0.5, u.shape[1], 12)):
+        lagged = signal.lfilter([0, 1 - pole], [1, -pole], u, axis=1).reshape(len(target), -1)
+        gains = np.linalg.lstsq(lagged, target)[0]
+        fits.append((float(np.sum((target - lagged @ gains) ** 2)), gains))
+    return min(fits, key=lambda fit: fit[0])

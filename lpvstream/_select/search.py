@@ -38,9 +38,10 @@ def climb(problems: Problems, fit: Fit, progress: Progress, using: Sequence[move
     while idle < len(using):
         progress(f"Refining order {fit.plant.order} on {fit.problem.criterion} error")
         for neighbour in map(seeds.off_the_brink, using[turn](problems, fit)):
-            margin = _NOTICEABLE * (_outline(neighbour) == _outline(fit))
-            if problems.score(neighbour) < problems.score(fit) - margin:
-                fit, idle = neighbour, 0
+            is_alike, before = _outline(neighbour) == _outline(fit), problems.score(fit)
+            if (after := problems.score(neighbour)) < before - _NOTICEABLE * is_alike:
+                # What has lost to a fit would lose again to its like.
+                fit, idle = neighbour, idle if is_alike and after > before - score.FAR_APART / 5 else 0
                 break
         else:
             turn, idle = (turn + 1) % len(using), idle + 1
@@ -48,8 +49,7 @@ def climb(problems: Problems, fit: Fit, progress: Progress, using: Sequence[move
 
 
 def _outline(fit: Fit) -> tuple[object, ...]:
-    samples = fit.problem.samples
-    return fit.system.order, fit.structure, samples.delays, samples.rests_at, fit.problem.slowest
+    return fit.system.order, fit.structure, fit.problem.samples.delays, fit.problem.slowest
 
 
 def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit] = ()) -> list[Part]:

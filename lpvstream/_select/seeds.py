@@ -18,7 +18,6 @@ from lpvstream._select.problems import HIGHEST_ORDER, STEPS, Delays, Problems
 MOST_PATHS = 64  # that are fitted one by one
 _SAMPLES_PER_CHANNEL = 28  # for a scan of the delays
 _SHORT = 2000  # samples: in a longer record the start weighs little
-_BRINK = 0.98  # a predictor's growth per sample
 
 
 def small_models(data: Dataset) -> list[Lags]:
@@ -113,10 +112,10 @@ def _first_order(problems: Problems, delays: Delays) -> int:
 def on_the_brink(fit: Fit) -> bool:
     """Where the likeliest predictor is unstable, the optimum lies on the stability boundary. The cost has
     many local minima there, and the predictor diverges on the next record."""
-    return bool(fit.problem.measured and fit.stable and fit.growth > _BRINK and fit.frozen_radius > 1)
+    return bool(fit.problem.measured and fit.stable and fit.growth > moves.BRINK and fit.frozen_radius > 1)
 
 
 def off_the_brink(fit: Fit) -> Fit:
     if fit.problem.everywhere or not on_the_brink(fit):
         return fit
-    return refine(fit.reweighted(replace(fit.problem, slowest=-1 / np.log(_BRINK), everywhere=True)), STEPS)
+    return refine(fit.reweighted(replace(fit.problem, slowest=-1 / np.log(moves.BRINK), everywhere=True)), STEPS)
