@@ -42,10 +42,15 @@ def _unfollowed(fit: Fit, sizes: np.ndarray, residuals: np.ndarray) -> tuple[lis
     plain = [c for c, e in enumerate(samples.signals.expressions, nu + ny) if len(e.postfix) == 1]
     labels, n, modelled = [], len(samples), samples.y - residuals
     explained, usual = np.zeros(n, bool), np.mean(np.minimum(sizes, 3) ** 2)
+    squares = np.minimum(sizes, 2 * SUSPECT) ** 2
     for column in (*range(nu), *(c for c in plain if c - nu - ny not in samples.signals.self_scheduled)):
         values = samples.columns[column]
         spans = readings.repeats(values, samples)
-        wrong = [np.mean(np.minimum(sizes[a:b], 2 * SUSPECT) ** 2) > SUSPECT * usual for a, b in spans]
+        # Where the model was as far off just before, the repeats are not to blame.
+        wrong = [
+            squares[a:b].mean() > SUSPECT * max(usual, squares[max(a - 2 * readings.BRIEF, 0) : a + 1].mean())
+            for a, b in spans
+        ]
         frozen = marking(spans[readings.amid_noise(values, spans) & np.array(wrong, bool)], n)
 
         spikes = np.abs(values - ndimage.median_filter(values, 3, mode="mirror"))

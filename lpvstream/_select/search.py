@@ -125,9 +125,8 @@ def _best(
     small = [climb(problems, fit, progress, [moves.other_delays]) for fit in small]
     firsts = sorted(small, key=problems.score)[:1] + [_resumed(problems, fit) for fit in known]
     if output not in (options.integrating or ()):
-        firsts += _shared_seeds(
-            problems, lags[:1], progress, [Part(problems, fit) for fit in firsts[: bool(small)]]
-        )
+        rivals = [Part(problems, fit) for fit in sorted(firsts, key=problems.score)[:1]]
+        firsts += _shared_seeds(problems, lags[:1], progress, rivals)
     if not firsts:
         raise DataError("Too few samples follow one another without a gap to estimate a model.")
     return Part(problems, _climbed(problems, firsts, progress))
@@ -138,7 +137,7 @@ def _shared_seeds(
 ) -> list[Fit]:
     """Subspace estimates, for the dead times with which a long regression comes near the best there is.
 
-    rivals: one model from the small ones. If it leaves only noise, a much dearer one cannot win.
+    rivals: the best model so far. If it leaves no more than that regression, a much dearer one cannot win.
     """
     n_outputs, attainable = len(problems.data.samples.signals.outputs), {}
     are_right = bool(rivals) and all(part.fit.white and part.score < np.inf for part in rivals)
@@ -150,7 +149,8 @@ def _shared_seeds(
                 raise
     best, to_beat = min(attainable.values(), default=np.inf), joined_score(rivals) if rivals else np.inf
     close = [delays for delays, value in attainable.items() if value <= best + 2 * score.FAR_APART]
-    most = 2 * sum(score.price(fit, each.data.options) for each, fit in rivals) if are_right else np.inf
+    suffice = are_right or (len(rivals) == 1 and rivals[0].fit.cost < best and to_beat < np.inf)
+    most = 2 * sum(score.price(fit, each.data.options) for each, fit in rivals) if suffice else np.inf
     firsts = filter(None, (seeds.from_subspace(problems, delays, most) for delays in close))
     reach = score.FAR_APART * (0.2 if are_right else 5)
     near = [fit for fit in firsts if not problems.score(fit) > to_beat + reach]
@@ -178,10 +178,9 @@ def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
     ends: list[Fit] = []
     for fit in sorted(firsts, key=problems.score):
         best = min(ends, key=problems.score, default=None)
-        # A model that leaves only noise can be beaten only by one that leaves no more.
-        reach = score.FAR_APART * (0.1 if best and best.white else 1)
-        is_oversized = best and problems.score(fit) > problems.score(best) + 5 * score.FAR_APART
-        if best is None or (fit.cost < best.cost + reach and not is_oversized):
+        # One with more states must leave less already, and so must nearly any, where the best leaves only noise.
+        is_larger = best and fit.system.order > best.system.order
+        if best is None or fit.cost < best.cost + score.FAR_APART * (0 if is_larger else 0.1 if best.white else 1):
             ends.append(climb(problems, fit, progress))
     return min(ends, key=problems.score)
 
@@ -223,8 +222,8 @@ def simplified(problems: Problems, fit: Fit, progress: Progress) -> Fit:
             pruned = prune(problems, shorter)
         if pruned.structure == fit.structure or not fit.problem.measured:
             return pruned
-        again = [moves.constant_gain, moves.other_delays, moves.more_states, moves.state_for_disturbance]
-        moved = climb(problems, pruned, progress, again)
+        larger = [moves.more_states, moves.state_for_disturbance] * (pruned.n_parameters < 0.9 * fit.n_parameters)
+        moved = climb(problems, pruned, progress, [moves.constant_gain, moves.other_delays, *larger])
         if moved.plant.order <= pruned.plant.order:
             return moved
         widest = replace(moved.structure, terms=fit.structure.terms, offsets=fit.structure.offsets)

@@ -81,7 +81,7 @@ def likely_delays(problems: Problems, found: Sequence[Lags], are_right: bool) ->
 def from_subspace(problems: Problems, delays: Delays, most_price: float = np.inf) -> Fit | None:
     problem, structure = problems.problem("prediction", delays), problems.data.structure
     problems.subspaces(delays)
-    order = problems.data.options.order or _first_order(problems, delays)
+    order = problems.data.options.order or _first_order(problems, delays, most_price)
     starts = [running(problem, system, structure) for system in problems.starts(order, delays)]
     starts.sort(key=lambda start: start.cost)
     best = moves.best_of(problems, [s for s in starts if score.price(s, problems.data.options) < most_price])
@@ -90,7 +90,7 @@ def from_subspace(problems: Problems, delays: Delays, most_price: float = np.inf
     return moves.best_of(problems, [held, *(carried_over(start, held.problem) for start in starts)])
 
 
-def _first_order(problems: Problems, delays: Delays) -> int:
+def _first_order(problems: Problems, delays: Delays, most_price: float) -> int:
     """Orders whose subspace estimate a higher one beats by far are not worth refining."""
     problem, subspace = problems.problem("prediction", delays), problems.subspaces(delays)[0]
     attainable = len(problem.samples.signals.outputs) * subspace.predictor.tuning.score
@@ -99,7 +99,7 @@ def _first_order(problems: Problems, delays: Delays) -> int:
         fits = [
             Fit.start(problem, system, problems.data.structure) for system in problems.starts(order, delays)
         ]
-        if not fits:
+        if not fits or score.price(fits[0], problems.data.options) > most_price:
             break
         cost, size = min(fit.cost for fit in fits), fits[0].n_parameters
         if cost + max(2 * score.FAR_APART, score.PARAMETER * (size - best_size) / problem.count) < best_cost:
