@@ -12,6 +12,7 @@ _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
 _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
 _FIRST_STEPS = 4  # before its pace says where a refinement will end
+_PACE_LASTS = 10  # steps, at best
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
@@ -59,7 +60,7 @@ def refine(
             and promised < 0.1
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
-        if most_steps - steps_left >= _FIRST_STEPS and fit.cost - gained * steps_left > to_beat:
+        if most_steps - steps_left >= _FIRST_STEPS and fit.cost - gained * min(steps_left, _PACE_LASTS) > to_beat:
             break
         stalls = stalls + 1 if gained < enough else 0
         patience = 1 if tracking else _MOST_STALLS

@@ -166,8 +166,11 @@ def cost_to_beat(start: Fit, rival: Fit, options: Options) -> float:
     saved = (price(rival, options) - price(start, options)) / rival.problem.count
     if saved > 0:
         saved *= rival.memory if rival.problem.measured else _FREE_RUN_MEMORY
-    if not (rival.problem.measured and rival.white):
-        saved += max(growth([rival], options) - growth([start], options), 0)
+    grown = growth([start], options) - growth([rival], options)
+    if not rival.problem.measured:
+        saved -= grown
+    elif not rival.white:  # a larger predictor may leave only noise, and then its growth is free
+        saved -= min(grown, 0)
     if rival.problem.samples.signals.self_scheduled and (rival.diverges or rival.fragility):
         return np.inf
     risk = _doublings(rival) * (SLOW_POLE / rival.problem.count if rival.problem.measured else RISK)

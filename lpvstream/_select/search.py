@@ -1,6 +1,7 @@
 """The one search: from each seed, by moves that lower the score, to a fit that none improves."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -258,16 +259,21 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
         known = min(known, refine(limited, STEPS), key=problems.score)
     part = problems.on(MOST_CLIMBED) if problems.data.allows_shortcuts else problems
-    systems = part.starts(order, samples.delays)
-    starts = [start_on(part.like(problem), system, part.data.structure) for system in systems]
-    if known.system.order == order:
-        starts.append(start_on(part.like(problem), known.system, known.structure))
-    first = moves.best_of(part, sorted(starts, key=lambda start: start.cost)) or known
+    starts = [start_on(part.like(problem), s, part.data.structure) for s in part.starts(order, samples.delays)]
+    first = moves.best_of(part, sorted(starts, key=lambda start: start.cost)) or _resumed(part, known)
+    on_part = functools.cache(lambda: known if part is problems else _resumed(part, known))
+
+    def larger(problems: Problems, fit: Fit) -> Iterator[Fit]:
+        """The predictor's plant comes in its turn. Any sooner it would bar the way to smaller ones."""
+        if known.plant.order <= fit.plant.order + 1:
+            yield on_part()
+        yield from moves.more_states(problems, fit)
+
     # Where a self-scheduled first order explains nothing, the larger ones that grow from it seldom do.
     hopeless = samples.signals.self_scheduled and first.free_run_error > 0.64
     # Where the predictor has found a disturbance, slow poles would only take that up.
     slower = [] if predictor.structure.disturbances else [moves.slower_poles]
-    using = [move for move in moves.MOVES if move is not moves.slower_poles or slower]
+    using = [larger if m is moves.more_states else m for m in moves.MOVES if m is not moves.slower_poles or slower]
     climbed = first if hopeless else climb(part, first, progress, using)
     if part is not problems:
         climbed = climb(problems, _resumed(problems, climbed), progress, slower)
