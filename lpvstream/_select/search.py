@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -159,13 +160,13 @@ def _shared_seeds(
 
 
 def resumed(problems: Problems, parts: Sequence[Part], progress: Progress) -> list[Part]:
-    """On other samples. Where they fit those far better, the search has been misled, and is made again."""
+    """On fewer samples. Where the others made up most of the error, they misled the search: it is made again."""
     alone = [Problems(problems.data.of_output(j), problems.most_samples) for j in range(len(parts))]
     moved = [
         Part(each, _resumed(each, old.fit))
         for each, old in zip(alone if parts[1:] else [problems], parts, strict=True)
     ]
-    if all(new.fit.cost > old.fit.cost - score.FAR_APART for new, old in zip(moved, parts, strict=True)):
+    if all(new.fit.cost > old.fit.cost - np.log(2) for new, old in zip(moved, parts, strict=True)):
         return moved
     return best_predictors(problems, progress, [part.fit for part in moved])
 
@@ -223,7 +224,8 @@ def simplified(problems: Problems, fit: Fit, progress: Progress) -> Fit:
             pruned = prune(problems, shorter)
         if pruned.structure == fit.structure or not fit.problem.measured:
             return pruned
-        larger = [moves.more_states, moves.state_for_disturbance] * (pruned.n_parameters < 0.9 * fit.n_parameters)
+        is_cheaper = pruned.white or pruned.n_parameters < 0.9 * fit.n_parameters
+        larger = [moves.more_states, moves.state_for_disturbance] * is_cheaper
         moved = climb(problems, pruned, progress, [moves.constant_gain, moves.other_delays, *larger])
         if moved.plant.order <= pruned.plant.order:
             return moved
@@ -267,7 +269,8 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
         """The predictor's plant comes in its turn. Any sooner it would bar the way to smaller ones."""
         if known.plant.order <= fit.plant.order + 1:
             yield on_part()
-        yield from moves.more_states(problems, fit)
+        # A pair of poles beyond the predictor's would have shown there.
+        yield from islice(moves.more_states(problems, fit), 1 + (fit.plant.order < known.plant.order))
 
     # Where a self-scheduled first order explains nothing, the larger ones that grow from it seldom do.
     hopeless = samples.signals.self_scheduled and first.free_run_error > 0.64
@@ -276,6 +279,7 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     using = [larger if m is moves.more_states else m for m in moves.MOVES if m is not moves.slower_poles or slower]
     climbed = first if hopeless else climb(part, first, progress, using)
     if part is not problems:
-        climbed = climb(problems, _resumed(problems, climbed), progress, slower)
+        climbed = problems.refined(carried_over(climbed, problems.like(climbed.problem)), known)
     best = min(known, climbed, key=problems.score)
-    return climb(problems, best, progress, [moves.other_delays, *[moves.fewer_states] * (best is known)])
+    last = [moves.fewer_states] if best is known else slower * (part is not problems)
+    return climb(problems, best, progress, [moves.other_delays, *last])
