@@ -185,8 +185,11 @@ class Samples:
     def lifted(self, signals: Signals) -> "Samples":
         """With learned scheduling, in the user's units. Rows at which it is not finite become gaps."""
         plain = self.scaled(Scaling.identity(sum(self.signals.sizes)))
-        rows = lift.lifted_columns(self.signals, signals, plain.rows)
-        kept = (self.age >= lift.reach(self.signals, signals)) & np.isfinite(rows).all(axis=1)
+        reach, resting = lift.reach(self.signals, signals), np.repeat(self.resting, np.diff(self.bounds))
+        repeats = 1 + reach * (resting & (self.age == 0))  # before a rest all was as at its first sample
+        rows = lift.lifted_columns(self.signals, signals, np.repeat(plain.rows, repeats, axis=0))
+        rows = rows[repeats.cumsum() - 1] if self.rests_at else rows
+        kept = (resting | (self.age >= reach)) & np.isfinite(rows).all(axis=1)
         return replace(self, signals=signals, rows=rows, scaling=Scaling.identity(sum(signals.sizes))).where(
             kept
         )
@@ -200,8 +203,9 @@ class Samples:
         """With the inputs as they reach the plant.
 
         Before a segment at rest they were as at its first sample. Any other loses its start, for want of
-        them.
+        them. A rest that these samples have already is known, and stays.
         """
+        rests_at = self.rests_at or rests_at
         shifted = replace(self, delays=delays, rests_at=rests_at)
         if not any(delays):
             return self if (delays, rests_at) == (self.delays, self.rests_at) else shifted

@@ -30,12 +30,18 @@ _NEGLIGIBLE = 0.01  # of an output's standard deviation, or of an error
 
 
 def is_nonlinear(fit: Fit) -> bool:
-    """Whether squares and cubes of the inputs and the predicted outputs would help, as more inputs."""
+    """Whether curves of the inputs and the predicted outputs would help, as more inputs. Friction is a knee at 0.
+
+    A disturbance can take their place, so they also count if they explain most of what that does.
+    """
     samples = fit.problem.samples
     if not fit.stable or not samples.signals.inputs or fit.free_run_error < _NEGLIGIBLE**2:
         return False
     u, y = _main_directions(samples.u), _main_directions(samples.y - fit.errors)
-    return _would_help(fit, np.hstack([y**2, y**3, u**2, u**3, u[:, :1] * y]), 2 * y.shape[1])
+    curves = np.hstack([u**2, u**3, *(np.tanh(k * samples.u[:, :_MOST_DIRECTIONS]) for k in (4, 16))])
+    if fit.structure.disturbances and gain_from_inputs(fit.free_run, curves)[0] > fit.problem.count / 2:
+        return True
+    return _would_help(fit, np.hstack([y**2, y**3, curves, u[:, :1] * y]), 2 * y.shape[1])
 
 
 def sticking_inputs(fit: Fit) -> list[str]:

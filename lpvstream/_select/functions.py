@@ -126,6 +126,7 @@ class Dictionary:
                 *((_exponential, [rate]) for rate in (-1.0, 1.0)),
                 *((_hinge, [knee]) for knee in knees),
                 (_limited, knees[[0, -1]]),
+                *[(_limited, np.array([-0.1, 0.1]) - s.at(0) / s.values.std())] * bool(low < 0 < high),  # a dead zone
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
             yield from (

@@ -45,37 +45,49 @@ class _Learned:
 
     @property
     def price(self) -> float:
-        return sum(function.price for function in self.functions) * FUNCTION_PRICE
+        return sum(function.price for function in self.functions) * self.unit_price
+
+    @property
+    def unit_price(self) -> float:
+        """Where only noise is left, a function can gain by chance alone."""
+        by_chance = 2 * score.STATE / self.fit.problem.count
+        return min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
 
 
 def with_functions(
     data: Dataset, predictors: list[Part], plain: list[tuple[Part, Origin]], progress: Progress
 ) -> list[tuple[Part, Origin]]:
     """`plain`, or a model of all outputs with learned functions if it does better on the held-out samples."""
-    if all(part.fit.white and not origin.nonlinear for part, origin in plain):
+    if all(fit.white and not (origin.nonlinear or fit.structure.disturbances) for (_, fit), origin in plain):
         return _without_idle_signals(plain)
     whole = predictors[0].problems if len(predictors) == 1 else Problems(data, MOST_CLIMBED)
     predictor = predictors[0].fit if len(predictors) == 1 else search.best_shared(whole, progress)
     learner, options = _Learner(data, predictor.problem.samples.delays, progress), data.options
     simulator = plain[0][0].fit
-    by_prediction = (
-        options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs
+    # A free run would have its functions take up a disturbance, which the next record does not repeat.
+    is_disturbed = all(fit.problem.measured for (_, fit), _ in plain) and predictor.structure.disturbances
+    by_prediction = bool(
+        options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs or is_disturbed
     )
     if not by_prediction and (len(plain) > 1 or simulator.problem.measured):
         simulator = search.free_runner(whole, predictor, progress)
         by_prediction = (
             options.refine is True and not data.interpolated and feedback.may_bias(simulator, predictor)
         )
-    starts = (
-        [predictor] if by_prediction else [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
-    )
-    ends = [learner.grown(learner.first(start)) for start in starts]
-    best = min(ends if by_prediction else map(learner.on_simulation_error, ends), key=lambda each: each.score)
+    if by_prediction:
+        firsts = [learner.first(predictor)]
+        if is_disturbed and any(origin.nonlinear for _, origin in plain):  # it may be all that the disturbance is
+            firsts.append(learner.on_simulation_error(firsts[0]))
+    else:
+        firsts = [learner.first(fit) for fit in [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)]
+    compared = learner.on_prediction_error if by_prediction else learner.on_simulation_error
+    best = min((compared(learner.grown(first)) for first in firsts), key=lambda each: each.score)
     if not any(function.price for function in best.functions):
-        return plain
+        return _without_idle_signals(plain)
     learned = learner.finished(best)
-    if not _held_out_loss([learned], by_prediction) < _held_out_loss(
-        [part for part, _ in plain], by_prediction
+    rivals = [part for part, _ in plain]
+    if not _held_out_loss([learned], by_prediction) < _held_out_loss(rivals, by_prediction) or (
+        is_disturbed and _held_out_loss([learned], False) > _held_out_loss(rivals, False) + score.FAR_APART
     ):
         return plain
     origin = plain[0][1]
@@ -145,10 +157,10 @@ class _Learner:
             new = replace(
                 new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS)
             )
-            if not new.score < best.score - FUNCTION_PRICE / 10:
+            if not new.score < best.score - best.unit_price / 10:
                 break
             best = new
-            if best.fit.white and not doubts.is_nonlinear(best.fit):
+            if best.fit.white and not (best.fit.structure.disturbances or doubts.is_nonlinear(best.fit)):
                 break
         return best
 
@@ -159,6 +171,15 @@ class _Learner:
             replace(fit.problem, criterion="simulation", slowest=None), fit.system, fit.structure
         )
         return self._shaped(replace(learned, fit=start), range(len(learned.functions)), STEPS)
+
+    def on_prediction_error(self, learned: _Learned) -> _Learned:
+        """With the disturbance that its functions leave."""
+        problems, fit, samples = learned.problems, learned.fit, learned.fit.problem.samples
+        if not fit.problem.measured:
+            structure = replace(fit.structure, terms=fit.structure.terms | {("K", 0)})
+            problem = problems.problem("prediction", samples.delays, samples.rests_at)
+            fit = refine(running(problem, fit.system, structure), STEPS)
+        return replace(learned, fit=search.climb(problems, fit, self._progress, [moves.other_disturbance]))
 
     def finished(self, learned: _Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
@@ -177,16 +198,7 @@ class _Learner:
         fit = search.simplified(problems, refine(start, STEPS), self._progress)
         if not (fit.problem.measured or data.samples.signals.self_scheduled) and data.options.refine is True:
             # With its functions the plant may be in the model set, and what is left may be a disturbance.
-            samples, structure = (
-                fit.problem.samples,
-                replace(fit.structure, terms=fit.structure.terms | {("K", 0)}),
-            )
-            start = running(
-                problems.problem("prediction", samples.delays, samples.rests_at), fit.system, structure
-            )
-            predictor = search.climb(
-                problems, refine(start, STEPS), self._progress, [moves.other_disturbance]
-            )
+            predictor = self.on_prediction_error(replace(learned, problems=problems, fit=fit)).fit
             fit = search.simplified(problems, predictor, self._progress) if predictor.white else fit
         return Part(problems, fit)
 
@@ -231,7 +243,7 @@ class _Learner:
             own, new = normal.part(fit.structure.mask(fit.system)[mask]), _Learned(functions, problems, fit)
             share = own.gradient @ damped_step(own) / fit.problem.count / fit.system.n_outputs
             promise = fit.cost + fit.system.n_outputs * np.log(max(1 - share, 1e-3))
-            yield promise + new.price + FUNCTION_PRICE * (fit is wide), new
+            yield promise + old.unit_price * (function.price + (fit is wide)), new
 
     def _shaped(self, learned: _Learned, which: Iterable[int], steps: int) -> _Learned:
         """Refined, together with the parameters inside some of its functions."""

@@ -59,6 +59,8 @@ class Problems:
     @property
     def rests(self) -> list[tuple[int, ...]]:
         """Where the plant may start at rest: nowhere, at the first sample, or after every gap too."""
+        if known := self.data.centred.rests_at:
+            return [known]
         firsts = tuple(self.data.centred.positions[self.data.centred.bounds[:-1]].tolist())
         return list(dict.fromkeys([(), firsts[:1], firsts]))
 

@@ -15,14 +15,15 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     """With one sample of the inputs at rest before each segment, where all seem to have started from those.
 
     Each output's change is fitted by one lag of u - u_rest. That must do far better than with each segment's
-    own first inputs for u_rest. The search may still prefer free states.
+    own first inputs for u_rest. That rest then holds for every model, since a free
+    initial state would take up a step whole.
     """
     (nu, _, _), starts = samples.signals.sizes, samples.bounds[:-1]
     length = min(np.diff(samples.bounds).min(), _MOST)
     if not nu or length < _FEWEST or np.linalg.matrix_rank(np.diff(samples.u[starts], axis=0)) < nu:
         return samples, []
     u, y = (values[starts[:, None] + np.arange(length)] for values in (samples.u, samples.y))
-    change = (y - y[:, : max(length // 50, 1)].mean(axis=1, keepdims=True)) / (samples.output_spread + 1e-300)
+    change = (y - y[:, : max(length // 50, 1)].mean(axis=(0, 1))) / (samples.output_spread + 1e-300)
     left, terms = _lag_of(np.concatenate([u, np.ones_like(u[..., :1])], axis=2), change)
     if not _BETTER * left < _lag_of(u - u[:, :1], change)[0]:
         return samples, []
@@ -35,6 +36,7 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
         bounds=samples.bounds + np.arange(len(samples.bounds)),
         trusted=np.insert(trusted, starts, False),
         origin=np.insert(samples.positions, starts, samples.positions[starts] - 1),
+        rests_at=tuple((samples.positions[starts] - 1).tolist()),
     )
     rest = ", ".join(
         f"{name} = {value:.3g}" for name, value in zip(samples.signals.inputs, rows[0], strict=False)

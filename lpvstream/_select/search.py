@@ -176,15 +176,16 @@ def _resumed(problems: Problems, fit: Fit) -> Fit:
 
 
 def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
-    """From the best seed, and from each other that is not far behind where that one ends."""
-    ends: list[Fit] = []
-    for fit in sorted(firsts, key=problems.score):
-        best = min(ends, key=problems.score, default=None)
-        # One with more states must leave less already, and so must nearly any, where the best leaves only noise.
-        is_larger = best and fit.system.order > best.system.order
-        if best is None or fit.cost < best.cost + score.FAR_APART * (0 if is_larger else 0.1 if best.white else 1):
-            ends.append(climb(problems, fit, progress))
-    return min(ends, key=problems.score)
+    """From the best seed, and from each other that may yet beat where that one ends."""
+    first, *others = sorted(firsts, key=problems.score)
+    best = climb(problems, first, progress)
+    for fit in others:
+        if fit.system.order < best.system.order:  # it has room to grow
+            may_win = problems.score(fit) < problems.score(first) + 2 * score.FAR_APART
+        else:
+            may_win = fit.cost < best.cost + score.FAR_APART * (fit.system.order == best.system.order and not best.white)
+        best = min(best, climb(problems, fit, progress), key=problems.score) if may_win else best
+    return best
 
 
 def _from_linear(problems: Problems, progress: Progress, known: Sequence[Fit]) -> Fit:
@@ -279,7 +280,7 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     using = [larger if m is moves.more_states else m for m in moves.MOVES if m is not moves.slower_poles or slower]
     climbed = first if hopeless else climb(part, first, progress, using)
     if part is not problems:
-        climbed = problems.refined(carried_over(climbed, problems.like(climbed.problem)), known)
+        climbed = _resumed(problems, climbed)
     best = min(known, climbed, key=problems.score)
     last = [moves.fewer_states] if best is known else slower * (part is not problems)
     return climb(problems, best, progress, [moves.other_delays, *last])
