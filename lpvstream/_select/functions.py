@@ -11,6 +11,7 @@ from lpvstream._signals import quote
 
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 12  # that a tanh unit reads
 _KNEES = (0.15, 0.35, 0.65, 0.85)  # quantiles
+_DEAD_ZONES = (0.1, 0.3)  # standard deviations
 _UNITS = 24  # drawn at random in each round
 _EXACT = 12  # digits
 _MARGIN = 0.15  # of a signal's range: beyond that, its functions are held at their last values
@@ -122,11 +123,12 @@ class Dictionary:
             texts += [f"1/{x}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
             yield from (Function.fixed(text, price) for text in texts)
             knees = (np.quantile(s.values, _KNEES) - s.at(0)) / s.values.std()
+            zero = -s.at(0) / s.values.std()
             shapes = [
                 *((_exponential, [rate]) for rate in (-1.0, 1.0)),
                 *((_hinge, [knee]) for knee in knees),
                 (_limited, knees[[0, -1]]),
-                *[(_limited, np.array([-0.1, 0.1]) - s.at(0) / s.values.std())] * bool(low < 0 < high),  # a dead zone
+                *((_limited, zero + np.array([-zone, zone])) for zone in _DEAD_ZONES if low <= 0 < high),
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
             yield from (

@@ -212,8 +212,9 @@ class _Learner:
         fresh = [function for function in candidates if function.text not in known]
         ranked = sorted((pair for f in fresh for pair in self._starts(old, f)), key=lambda pair: pair[0])
         starts = [start for _, start in ranked[:_REFINED]]
-        # The best further input is always tried. It has few parameters, and cannot run away.
-        starts += [start for _, start in ranked if not _varies_with_newest(start)][:1]
+        # Further inputs are always tried. They have few parameters, and cannot run away unless they read outputs.
+        narrow = [start for _, start in ranked if not _varies_with_newest(start)]
+        starts += narrow[:1] + [start for start in narrow if not _feeds_back(start)][:2]
         tries = list(dict.fromkeys(starts))
         return [
             old,
@@ -293,3 +294,7 @@ class _Learner:
 
 def _varies_with_newest(learned: _Learned) -> bool:
     return any(i == len(learned.functions) for _, i in learned.fit.structure.terms)
+
+
+def _feeds_back(learned: _Learned) -> bool:
+    return len(learned.functions) - 1 in learned.fit.problem.samples.signals.self_scheduled
