@@ -142,7 +142,10 @@ def _shared_seeds(
     rivals: the best model so far. If it leaves no more than that regression, a much dearer one cannot win.
     """
     n_outputs, attainable = len(problems.data.samples.signals.outputs), {}
-    are_right = bool(rivals) and all(part.fit.white and part.score < np.inf for part in rivals)
+    # A disturbance whitens the errors of a wrong dead time too.
+    are_right = bool(rivals) and all(
+        part.fit.white and not part.fit.structure.disturbances and part.score < np.inf for part in rivals
+    )
     for delays in seeds.likely_delays(problems, lags, are_right):
         try:
             attainable[delays] = n_outputs * problems.subspaces(delays)[0].predictor.tuning.score
