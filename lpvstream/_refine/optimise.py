@@ -60,7 +60,10 @@ def refine(
             and promised < 0.1
             and promised * max((ratio - 1) ** 2, promised) < enough
         )
-        if most_steps - steps_left >= _FIRST_STEPS and fit.cost - gained * min(steps_left, _PACE_LASTS) > to_beat:
+        if (
+            most_steps - steps_left >= _FIRST_STEPS
+            and fit.cost - gained * min(steps_left, _PACE_LASTS) > to_beat
+        ):
             break
         stalls = stalls + 1 if gained < enough else 0
         patience = 1 if tracking else _MOST_STALLS

@@ -30,9 +30,10 @@ _NEGLIGIBLE = 0.01  # of an output's standard deviation, or of an error
 
 
 def is_nonlinear(fit: Fit) -> bool:
-    """Whether curves of the inputs and the predicted outputs would help, as more inputs. Friction is a knee at 0.
+    """Whether curves of the inputs and the predicted outputs would help, as more inputs.
 
-    A disturbance can take their place, so they also count if they explain most of what that does.
+    Friction is a knee at zero. A disturbance can take their place, so they also count if they
+    explain most of what that does.
     """
     samples = fit.problem.samples
     if not fit.stable or not samples.signals.inputs or fit.free_run_error < _NEGLIGIBLE**2:

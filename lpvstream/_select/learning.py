@@ -51,7 +51,9 @@ class _Learned:
     def unit_price(self) -> float:
         """Where only noise is left, a function can gain by chance alone."""
         by_chance = 2 * score.STATE / self.fit.problem.count
-        return min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
+        return (
+            min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
+        )
 
 
 def with_functions(
@@ -67,7 +69,10 @@ def with_functions(
     # A free run would have its functions take up a disturbance, which the next record does not repeat.
     is_disturbed = all(fit.problem.measured for (_, fit), _ in plain) and predictor.structure.disturbances
     by_prediction = bool(
-        options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs or is_disturbed
+        options.refine == "prediction"
+        or predictor.needs_feedback
+        or not data.samples.signals.inputs
+        or is_disturbed
     )
     if not by_prediction and (len(plain) > 1 or simulator.problem.measured):
         simulator = search.free_runner(whole, predictor, progress)
@@ -76,10 +81,14 @@ def with_functions(
         )
     if by_prediction:
         firsts = [learner.first(predictor)]
-        if is_disturbed and any(origin.nonlinear for _, origin in plain):  # it may be all that the disturbance is
+        if is_disturbed and any(
+            origin.nonlinear for _, origin in plain
+        ):  # it may be all that the disturbance is
             firsts.append(learner.on_simulation_error(firsts[0]))
     else:
-        firsts = [learner.first(fit) for fit in [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)]
+        firsts = [
+            learner.first(fit) for fit in [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
+        ]
     compared = learner.on_prediction_error if by_prediction else learner.on_simulation_error
     best = min((compared(learner.grown(first)) for first in firsts), key=lambda each: each.score)
     if not any(function.price for function in best.functions):
@@ -212,7 +221,7 @@ class _Learner:
         fresh = [function for function in candidates if function.text not in known]
         ranked = sorted((pair for f in fresh for pair in self._starts(old, f)), key=lambda pair: pair[0])
         starts = [start for _, start in ranked[:_REFINED]]
-        # Further inputs are always tried. They have few parameters, and cannot run away unless they read outputs.
+        # Further inputs are always tried. They have few parameters, and only outputs can run away.
         narrow = [start for _, start in ranked if not _varies_with_newest(start)]
         starts += narrow[:1] + [start for start in narrow if not _feeds_back(start)][:2]
         tries = list(dict.fromkeys(starts))

@@ -41,7 +41,9 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     rest = ", ".join(
         f"{name} = {value:.3g}" for name, value in zip(samples.signals.inputs, rows[0], strict=False)
     )
-    return longer, [f"The records seem logged from their steps, so each is taken to start from rest at about {rest}."]
+    return longer, [
+        f"The records seem logged from their steps, so each is taken to start from rest at about {rest}."
+    ]
 
 
 def _lag_of(u: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:

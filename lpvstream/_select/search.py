@@ -163,7 +163,7 @@ def _shared_seeds(
 
 
 def resumed(problems: Problems, parts: Sequence[Part], progress: Progress) -> list[Part]:
-    """On fewer samples. Where the others made up most of the error, they misled the search: it is made again."""
+    """On fewer samples. Where the others made up most of the error, the search is made again."""
     alone = [Problems(problems.data.of_output(j), problems.most_samples) for j in range(len(parts))]
     moved = [
         Part(each, _resumed(each, old.fit))
@@ -186,7 +186,9 @@ def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
         if fit.system.order < best.system.order:  # it has room to grow
             may_win = problems.score(fit) < problems.score(first) + 2 * score.FAR_APART
         else:
-            may_win = fit.cost < best.cost + score.FAR_APART * (fit.system.order == best.system.order and not best.white)
+            may_win = fit.cost < best.cost + score.FAR_APART * (
+                fit.system.order == best.system.order and not best.white
+            )
         best = min(best, climb(problems, fit, progress), key=problems.score) if may_win else best
     return best
 
@@ -265,7 +267,9 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
         known = min(known, refine(limited, STEPS), key=problems.score)
     part = problems.on(MOST_CLIMBED) if problems.data.allows_shortcuts else problems
-    starts = [start_on(part.like(problem), s, part.data.structure) for s in part.starts(order, samples.delays)]
+    starts = [
+        start_on(part.like(problem), s, part.data.structure) for s in part.starts(order, samples.delays)
+    ]
     first = moves.best_of(part, sorted(starts, key=lambda start: start.cost)) or _resumed(part, known)
     on_part = functools.cache(lambda: known if part is problems else _resumed(part, known))
 
@@ -280,7 +284,9 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     hopeless = samples.signals.self_scheduled and first.free_run_error > 0.64
     # Where the predictor has found a disturbance, slow poles would only take that up.
     slower = [] if predictor.structure.disturbances else [moves.slower_poles]
-    using = [larger if m is moves.more_states else m for m in moves.MOVES if m is not moves.slower_poles or slower]
+    using = [
+        larger if m is moves.more_states else m for m in moves.MOVES if m is not moves.slower_poles or slower
+    ]
     climbed = first if hopeless else climb(part, first, progress, using)
     if part is not problems:
         climbed = _resumed(problems, climbed)

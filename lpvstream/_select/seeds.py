@@ -118,4 +118,6 @@ def on_the_brink(fit: Fit) -> bool:
 def off_the_brink(fit: Fit) -> Fit:
     if fit.problem.everywhere or not on_the_brink(fit):
         return fit
-    return refine(fit.reweighted(replace(fit.problem, slowest=-1 / np.log(moves.BRINK), everywhere=True)), STEPS)
+    return refine(
+        fit.reweighted(replace(fit.problem, slowest=-1 / np.log(moves.BRINK), everywhere=True)), STEPS
+    )
