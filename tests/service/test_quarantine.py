@@ -17,7 +17,12 @@ class Survivor:
 
 @pytest.mark.parametrize(
     ("deaths", "blamed"),
-    [([(1, 2)] * 2, False), ([(1, 2), (2, 2), (1, 3)], True), ([(2, 2), (2, 2), (3, 3), (2, 2)], False)],
+    [
+        ([(1, 2)] * 2, False),
+        ([(1, 2), (2, 2), (1, 3)], True),
+        ([(2, 2), (2, 2), (3, 3), (2, 2)], False),
+        ([(2, 2), (2, 2), (0, 0), (2, 2)], False),
+    ],
 )
 async def test_one_that_a_worker_survives_is_set_aside_after_three_deaths_in_a_row(tmp_path, deaths, blamed):
     with Store(tmp_path, 1) as store:
@@ -34,3 +39,18 @@ async def test_one_that_a_worker_survives_is_set_aside_after_three_deaths_in_a_r
         b"after",
     ]
     assert [file.read_bytes() for file in tmp_path.glob("payload-*")] == PAYLOADS[1:2] * blamed
+
+
+async def test_deaths_while_the_worker_starts_are_not_held_against_a_message(tmp_path):
+    class Killed:
+        async def run(self, *_):
+            raise InterruptedError
+
+    with Store(tmp_path, 1) as store:
+        store.commit(Write([Entry(1, "t", b"innocent", 0.0, False, 1)]))
+        store.marks.reading, intake = (1, 1), Intake(store, lambda: None)
+        for _ in range(5):
+            with pytest.raises(InterruptedError):
+                await set_aside_killers(intake, store, lambda _: [], Killed())
+        await set_aside_killers(intake, store, lambda _: [], Survivor())
+    assert intake.backlog[0].payload == b"innocent"

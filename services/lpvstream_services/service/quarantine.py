@@ -29,26 +29,36 @@ async def set_aside_killers(
     """Replace each such payload by one that its plants count as rejected."""
     first, last = store.marks.reading
     recent = [(index, entry) for index, entry in enumerate(intake.backlog) if first <= entry.number <= last]
-    if not (suspects := [(index, entry) for index, entry in recent if entry.topic == recent[0][1].topic]):
+    suspects = [(index, entry) for index, entry in recent if entry.topic == recent[0][1].topic]
+    if not suspects:
+        store.marks.deaths = 0, 0
         return
-    largest = max(suspects, key=lambda suspect: len(suspect[1].payload))[1].number
-    before, deaths = store.marks.deaths
-    store.marks.deaths = _, deaths = largest, deaths + 1 if before == largest else 1
+    suspects.sort(key=lambda suspect: -len(suspect[1].payload))
+    largest, (before, deaths) = suspects[0][1], store.marks.deaths
+    await _survives(workers, [], largest)  # only its imports, during which a death must not count
+    store.marks.deaths = _, deaths = largest.number, deaths + 1 if before == largest.number else 1
     for index, entry in suspects:
-        if entry.number != largest or deaths < _MOST_DEATHS:
-            with contextlib.suppress(RealizationError, TimeoutError):
-                async with asyncio.timeout(_LONGEST_READING):
-                    await workers.run(_read, readers(entry.topic), entry)
-                continue
-        file = store.path.with_name(f"payload-{entry.number}.bin")
-        with contextlib.suppress(OSError):
-            make_private(file, create=True)
-            file.write_bytes(entry.payload)
-        _log.error(
-            "A payload on %r ends the process that reads it. It is set aside as %s.", entry.topic, file
-        )
-        intake.replace(index, SET_ASIDE)
-    store.marks.reading = 0, 0
+        blamed = entry is largest and deaths >= _MOST_DEATHS
+        if blamed or not await _survives(workers, readers(entry.topic), entry):
+            _keep_as_file(entry, store)
+            intake.replace(index, SET_ASIDE)
+        store.marks.reading = 0, 0
+
+
+async def _survives(workers: Workers, specs: list[PlantSpec], entry: Entry) -> bool:
+    with contextlib.suppress(RealizationError, TimeoutError):
+        async with asyncio.timeout(_LONGEST_READING):
+            await workers.run(_read, specs, entry)
+        return True
+    return False
+
+
+def _keep_as_file(entry: Entry, store: Store) -> None:
+    file = store.path.with_name(f"payload-{entry.number}.bin")
+    with contextlib.suppress(OSError):
+        make_private(file, create=True)
+        file.write_bytes(entry.payload)
+    _log.error("A payload on %r ends the process that reads it. It is set aside as %s.", entry.topic, file)
 
 
 def _read(specs: list[PlantSpec], entry: Entry) -> None:
