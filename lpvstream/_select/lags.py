@@ -14,9 +14,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from lpvstream._core import Samples, Structure, System
+from lpvstream._core.filters import filtered
 from lpvstream._options import LONGEST_DELAY, Options
 from lpvstream._select import score
 
@@ -156,12 +157,12 @@ class Scan:
 
     def _response_of(self, position: int, lags: tuple[float, ...], integrates: bool) -> np.ndarray:
         poles = np.exp(-1 / np.array(lags))
-        return signal.lfilter(
-            [0, np.prod(1 - poles)], np.poly([*poles, *[1] * integrates]), self._moved[position]
-        )
+        first, *others = [*poles, *[1.0] * integrates]
+        response = filtered(self._moved[position], 0, np.prod(1 - poles), first)
+        return filtered(response, 1, 0, *others) if others else response
 
     def _whitened(self, columns: Sequence[np.ndarray], noise: tuple[float, float]) -> np.ndarray:
-        return np.asarray(signal.lfilter([1, -noise[0]], [1, -noise[1]], columns) if noise[0] else columns)
+        return filtered(np.asarray(columns), 1, -noise[0], noise[1]) if noise[0] else np.asarray(columns)
 
     def _columns(self, paths: dict[int, Path], noise: tuple[float, float], trend: bool = False) -> np.ndarray:
         """(regressors + 1, samples): the paths first, and y last."""

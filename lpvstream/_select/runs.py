@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
 
 from lpvstream._core import Samples
+from lpvstream._core.filters import filtered
 
 _FEWEST, _MOST = 20, 2000  # samples of each segment
 _BETTER = 4  # times less is left unexplained
@@ -50,7 +50,7 @@ def _lag_of(u: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
     """The least sum of squares of y - lag(u) K, and K. Both signals are (segments, samples, channels)."""
     fits, target = [], y.reshape(-1, y.shape[2])
     for pole in np.exp(-1 / np.geomspace(0.5, u.shape[1], 12)):
-        lagged = signal.lfilter([0, 1 - pole], [1, -pole], u, axis=1).reshape(len(target), -1)
+        lagged = filtered(u.mT, 0, 1 - pole, pole).mT.reshape(len(target), -1)
         gains = np.linalg.lstsq(lagged, target)[0]
         fits.append((float(np.sum((target - lagged @ gains) ** 2)), gains))
     return min(fits, key=lambda fit: fit[0])
