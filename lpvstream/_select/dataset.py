@@ -9,6 +9,7 @@ import numpy as np
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Scaling, Structure, System
 from lpvstream._core.lazy import cached_property
+from lpvstream._core.samples import stretches
 from lpvstream._errors import DataError
 from lpvstream._labels import Label, belied_by, cleaned, listed, sentence, without
 from lpvstream._labels.logs import is_interpolated
@@ -20,7 +21,7 @@ from lpvstream._select.validation import Split
 from lpvstream._signals import Signals
 from lpvstream._subspace.layouts import fewest_samples
 
-_RECENT = 4000  # samples
+_RECENT, _LEAD_IN = 4000, 50  # samples
 _NEAR_ORIGIN = 5.0  # standard deviations
 
 
@@ -92,6 +93,14 @@ class Dataset:
         left_out = sorted(self.left_out + listed(self.centred, labels), key=lambda entry: entry["start"])
         cleaner = replace(self, centred=without(self.centred, labels), left_out=left_out)
         return cleaner.warned([sentence(self.centred, label) for label in labels])
+
+    def thinned(self, most: int) -> np.ndarray:
+        """Marks about `most` samples. No new stretch starts at held-out ones, which could not give its state."""
+        kept, held_out = self.centred.thinned(most), np.isin(self.centred.positions, self.held_out)
+        for start in stretches(kept)[:, 0]:
+            for first, stop in stretches(held_out) if start else ():
+                kept[start:stop] &= start < first - _LEAD_IN
+        return kept
 
     def of_output(self, position: int) -> "Dataset":
         nu, ny, n_p = self.centred.signals.sizes

@@ -119,7 +119,7 @@ class Dictionary:
             near_zero = abs(s.values.mean()) < 3 * s.values.std()
             plain = x.removeprefix("(").removesuffix(")") if s.kind == "measured" else x
             texts = [plain, f"{x}**2" if near_zero else f"({x} {-s.at(0):+.6g})**2"]
-            texts += [f"abs({x})", f"sign({s.text})"] * bool(low < 0 < high)
+            texts += [f"abs({x})", f"sign({s.text})", f"{x}**3"] * bool(low < 0 < high)
             texts += [f"1/{x}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
             yield from (Function.fixed(text, price) for text in texts)
             knees = (np.quantile(s.values, _KNEES) - s.at(0)) / s.values.std()

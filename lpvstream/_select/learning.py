@@ -134,7 +134,7 @@ def _held_out_loss(parts: Sequence[Part], by_prediction: bool) -> float:
 class _Learner:
     def __init__(self, data: Dataset, delays: tuple[int, ...], progress: Progress) -> None:
         self._data, self._progress, self._dictionary = data, progress, Dictionary(data.centred, delays)
-        self._part = replace(data, centred=data.centred.where(data.centred.thinned(_MOST_SAMPLES)))
+        self._part = replace(data, centred=data.centred.where(data.thinned(_MOST_SAMPLES)))
 
     def first(self, fit: Fit) -> _Learned:
         """At the lowest order that is about as good: further states may only take up the nonlinearity."""

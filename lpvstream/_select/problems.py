@@ -35,7 +35,7 @@ class Problems:
         self._blind = blind
         self.data, self._streamed, self._warm = data, streamed, warm
         self.most_samples = most_samples
-        self._kept = data.centred.thinned(most_samples)
+        self._kept = data.thinned(most_samples) if blind else data.centred.thinned(most_samples)
         self._samples: dict[tuple[Delays, tuple[int, ...]], Samples] = {}
         self._subspaces: dict[Delays, list[Subspace]] = {}
         self._starts: dict[tuple[Delays, int], list[System]] = {}
