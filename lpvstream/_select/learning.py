@@ -29,6 +29,7 @@ FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
 _MOST_FUNCTIONS = 6
 _MOST_SAMPLES = 8000  # on which functions are compared
 _REFINED, _FIRST_STEPS = 3, 6  # of the candidates of each kind
+_GREAT_GAIN = 0.6  # in V. After less, tanh units and further states are tried
 _ROUNDING = 1e-3  # of a function's standard deviation
 _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
@@ -45,7 +46,10 @@ class _Learned:
 
     @property
     def price(self) -> float:
-        return sum(function.price for function in self.functions) * self.unit_price
+        """Matrices that vary with an output fail on larger swings in ways that this record cannot show."""
+        varying = {i - 1 for _, i in self.fit.structure.terms}
+        risky = varying.intersection(self.fit.problem.samples.signals.self_scheduled)
+        return sum(function.price for function in self.functions) * self.unit_price + score.RISK * len(risky)
 
     @property
     def unit_price(self) -> float:
@@ -152,25 +156,21 @@ class _Learner:
 
     def grown(self, best: _Learned) -> _Learned:
         """With more functions for as long as one earns its price, and the states that suit them."""
-        most = len(best.functions) + _MOST_FUNCTIONS
-        while len(best.functions) < most and not moves.is_too_large(best.fit):
+        most, is_done = len(best.functions) + _MOST_FUNCTIONS, False
+        while not is_done:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
-            new = min(best, *self._with_one_of(best, self._dictionary.simple()), key=lambda each: each.score)
-            # A tanh unit is tried where a simple function leaves much.
-            if not new.fit.white and new.score > best.score - 2 * score.RISK:
-                new = min(
-                    new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score
-                )
+            new = min(self._with_one_of(best, self._dictionary.simple()), key=lambda each: each.score)
+            if not new.fit.white and new.score > best.score - _GREAT_GAIN:
+                new = min(new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score)
             if new is not best:
                 new = self._shaped(new, range(len(new.functions)), STEPS // 2)
-            new = replace(
-                new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS)
-            )
+            is_done = len(new.functions) == most or moves.is_too_large(new.fit) or _leaves_noise(new.fit)
+            # While functions gain greatly, states would only take up what the next one explains.
+            if is_done or new.score > best.score - _GREAT_GAIN:
+                new = replace(new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS))
             if not new.score < best.score - best.unit_price / 10:
                 break
-            best = new
-            if best.fit.white and not (best.fit.structure.disturbances or doubts.is_nonlinear(best.fit)):
-                break
+            best, is_done = new, is_done or _leaves_noise(new.fit)
         return best
 
     def on_simulation_error(self, learned: _Learned) -> _Learned:
@@ -299,6 +299,10 @@ class _Learner:
             if rounded.shape == exact.shape and np.std(rounded - exact) < _ROUNDING * exact.std():
                 return short
         return function
+
+
+def _leaves_noise(fit: Fit) -> bool:
+    return fit.white and not (fit.structure.disturbances or doubts.is_nonlinear(fit))
 
 
 def _varies_with_newest(learned: _Learned) -> bool:
