@@ -107,9 +107,11 @@ class Tracker:
         is_new = any(block.teaches for block in held) and (
             held[-1].ticks[-1] >= self._fresh_from or self._standing is Standing.RELEASED
         )
-        search = self._plan.is_due(
-            self._job, self._search_every * self._capacity * (_PUT_OFF if hurried else 1)
-        )
+        interval = self._search_every * self._capacity
+        # Where more than the sensors' noise is left, structures differ little, and one search may choose badly.
+        if self.model and self._plan.last and (self.model._disturbances or not is_white(self.model, WHITE)):
+            interval = min(interval, max(self._plan.last.taught, self._capacity))
+        search = self._plan.is_due(self._job, interval * (_PUT_OFF if hurried else 1))
         # A model that leaves only noise seldom needs the Gram matrix in between, and that is dear to send.
         is_settled = self._options.refine and self._memory.hints.appraisals and is_white(self.model, WHITE)
         if is_settled and not (search or check_structure):
