@@ -45,6 +45,7 @@ class Profile:
     quiet: float  # a block whose inputs swing less is unlike any of the healthy plant
     noisy: np.ndarray  # (n_y,): 1 where the noise is larger than the sensor's resolution
     output_range: np.ndarray  # (2, n_y)
+    usual_scheduling: np.ndarray  # (2, n_p), in the user's units: its range, less where it seldom went
 
     @cached_property
     def scaling(self) -> Scaling:

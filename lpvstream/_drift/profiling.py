@@ -29,6 +29,7 @@ _WANDER = 0.02
 _LEAST_MARGIN = 1.2  # of the level
 _PULSE_MARGIN = 1.5
 _RANGE_MARGIN = 0.1  # of an output's range
+_SELDOM = 0.05  # of the samples
 _COLLINEAR = 1e-3  # of the inputs' variance, and of a signature's energy
 _FORGOTTEN = 1e-3  # of a wrong state
 _BIAS_RISK = 1e-4
@@ -146,7 +147,8 @@ def _blank(
     model: Model, rows: np.ndarray, scaling: Scaling, theta: np.ndarray, settle: int, covariance: np.ndarray
 ) -> Profile:
     nu, ny, n_p = model.signals.sizes
-    u, y, _ = model.signals.split(scaling.apply(rows[np.isfinite(rows).all(axis=1)]))
+    u, y, _ = model.signals.split(scaling.apply(rows := rows[np.isfinite(rows).all(axis=1)]))
+    p = model.signals.split(rows)[2]
     inputs = u.T @ u / len(u)
     margin = _RANGE_MARGIN * np.ptp(y, axis=0)
     return Profile(
@@ -172,6 +174,8 @@ def _blank(
         quiet=0.0,
         noisy=np.zeros(ny),
         output_range=np.array([y.min(axis=0) - margin, y.max(axis=0) + margin]),
+        usual_scheduling=np.quantile(p, [_SELDOM, 1 - _SELDOM], axis=0)
+        + np.outer([-0.01, 0.01], np.ptp(p, axis=0)),
     )
 
 

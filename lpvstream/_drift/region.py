@@ -22,6 +22,10 @@ class Region:
         self.scheduling = _fitted_range(model, 1e-3)  # (2, n_p): low and high, in the user's units
         self._proofs: list[list[float]] = []  # of each such block: the largest features, -p and p
 
+    def narrow(self, scheduling: np.ndarray) -> None:
+        """For a schedule that is only nearly right. It is furthest off where the plant seldom goes."""
+        self.scheduling = np.clip(scheduling, *self.scheduling)
+
     def try_out(self, scan: Scan, scheduling: np.ndarray, misfit: bool, blocks: int) -> bool:
         """Returns whether it has grown. blocks: how many must pass."""
         tried = (scan.verdicts == Verdict.NOVEL) | (scan.verdicts == Verdict.OUT_OF_RANGE)

@@ -39,6 +39,9 @@ class Tests:
             [[]], _RECENT_BLOCKS + 1
         )  # the last is open
         self.set_limits()
+        if profile.samples and not self.limits.fits:
+            self.region.narrow(profile.usual_scheduling)
+        self.set_limits()
 
     def set_limits(self) -> None:
         profile, nu = self.profile, len(self._model.inputs)

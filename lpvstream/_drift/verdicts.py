@@ -26,7 +26,7 @@ REASONS = {
     Verdict.GAP: "Most samples are missing, or come too soon after a gap to be tested.",
     Verdict.GLITCH: "The inputs or the scheduling have too many spikes.",
     Verdict.RINGING: "The outputs have too many spikes.",
-    Verdict.OUT_OF_RANGE: "The scheduling is outside the range that the reference was fitted to.",
+    Verdict.OUT_OF_RANGE: "The scheduling is outside the range in which the reference has proved itself.",
     Verdict.FROZEN: "Every input and output is frozen: the plant is off, or its source repeats old values.",
     Verdict.STOPPED: (
         "The plant is stopped, or its inputs rest far outside the reference's range, "

@@ -20,7 +20,7 @@ _WHITE = 1e-3  # the least p-value of residuals that count as white
 _BEYOND_CHANCE = 1.45  # times the usual peak
 _RARE = 6e-7  # per sample, for the test of all parameters: a healthy record that goes further is misfit
 _TAIL = 0.65  # a misfit has heavier tails than noise, and the more so the shorter the span
-_UNSEEN = 0.4  # the power of the share of the healthy samples seen so far, by which limits shrink
+_UNSEEN = 0.13, 0.6  # the power of the healthy samples' share by which limits shrink: of noise, and of misfit
 _ENOUGH = 8  # independent values. A span with fewer is pinned by the fit, and learns from the one before
 _AVERAGES_OUT = 0.8  # at best, from one such span to the next
 _DISTINCT_SPANS = 4  # neighbours cross together
@@ -85,7 +85,7 @@ def limits(model: Model, experience: Experience, freedom: int, settings: Setting
     reach, step = chance * spread, STEP_MARGIN
     if experience.samples:
         # The first samples of a stream show only a part of the usual operation.
-        unseen = max(settings.healthy_samples / experience.samples, 1) ** (live * _UNSEEN / (1 + 2 * fits))
+        unseen = max(settings.healthy_samples / experience.samples, 1) ** (live * _UNSEEN[not fits])
         tails = (not fits) * _TAIL / lengths**0.25 * np.where(np.arange(directions) < faults, 1, 0.5)[:, None]
         growth = chance / usual * (1 + 1 / np.sqrt(values)) * (1 + tails)
         reach = unseen * np.maximum(reach, growth * scores * spread)

@@ -161,13 +161,17 @@ class _Learner:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
             new = min(self._with_one_of(best, self._dictionary.simple()), key=lambda each: each.score)
             if not new.fit.white and new.score > best.score - _GREAT_GAIN:
-                new = min(new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score)
+                new = min(
+                    new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score
+                )
             if new is not best:
                 new = self._shaped(new, range(len(new.functions)), STEPS // 2)
             is_done = len(new.functions) == most or moves.is_too_large(new.fit) or _leaves_noise(new.fit)
             # While functions gain greatly, states would only take up what the next one explains.
             if is_done or new.score > best.score - _GREAT_GAIN:
-                new = replace(new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS))
+                new = replace(
+                    new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS)
+                )
             if not new.score < best.score - best.unit_price / 10:
                 break
             best, is_done = new, is_done or _leaves_noise(new.fit)
