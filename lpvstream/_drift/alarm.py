@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from lpvstream._drift.diagnosis import Change, Diagnosis, Finding
-from lpvstream._drift.evidence import RUNS, Block, Sums
+from lpvstream._drift.evidence import RUNS, BlockSums, Sums
 
 RELEASE = 0.8  # of a limit
 _REFUTED = 8.0  # a log-likelihood ratio
@@ -67,7 +67,7 @@ class Alarm:
             self.confirmed and not (self.doubt or self.calm) and end - self.raised >= _LASTING_BLOCKS * block
         )
 
-    def look_again(self, diagnosis: Diagnosis, blocks: Sequence[Block], near: float) -> Finding:
+    def look_again(self, diagnosis: Diagnosis, blocks: Sequence[BlockSums], near: float) -> Finding:
         """Diagnose the blocks, and return what to publish. near: two blocks, in seconds.
 
         Another cause must be found twice in a row, so that a close call does not go back and forth.

@@ -12,7 +12,7 @@ from lpvstream._model import Model
 
 _OPENING = 50  # samples that tell a bare model how large the signals are
 
-Piece = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, rows, and the rows with delayed inputs
+TimedRows = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, rows, and the rows with delayed inputs
 
 
 class Opening:
@@ -20,9 +20,9 @@ class Opening:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._pieces: list[Piece] = []
+        self._pieces: list[TimedRows] = []
 
-    def add(self, piece: Piece) -> tuple[Profile, Piece] | None:
+    def add(self, piece: TimedRows) -> tuple[Profile, TimedRows] | None:
         """Once there are enough: a profile, and all the samples from the first of them on."""
         times, rows, delayed = (np.concatenate(column) for column in zip(*self._pieces, piece, strict=True))
         while len(finite := np.flatnonzero(np.isfinite(delayed).all(axis=1))) >= _OPENING:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvstream._drift.evidence import Block, Sums, added, all_parameters
+from lpvstream._drift.evidence import BlockSums, Sums, added, all_parameters
 from lpvstream._drift.faults import named_faults
 from lpvstream._drift.profile import Profile
-from lpvstream._drift.screening import LONGEST_SPIKE
+from lpvstream._labels.screening import LONGEST_SPIKE
 from lpvstream._signals import Signals
 
 _EXPLAINED = 0.7  # the share of the excess statistic that names a cause
@@ -90,7 +90,7 @@ class Diagnosis:
         left = (excess - explained[count - 1].max()) / w.size
         return change._replace(finding=replace(change.finding, onset=float(times[-count])), left=float(left))
 
-    def of_blocks(self, blocks: Sequence[Block]) -> tuple[Change, int]:
+    def of_blocks(self, blocks: Sequence[BlockSums]) -> tuple[Change, int]:
         """The change, and how many of the newest blocks have it.
 
         The run that stands out most says roughly what has changed. Given that, the likeliest run is sharper.

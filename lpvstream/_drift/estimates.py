@@ -15,8 +15,8 @@ import numpy as np
 
 from lpvstream._core.jit import kernel, short_loops, variable
 from lpvstream._core.lanes import add_times, divided, full, if_above, load, store
-from lpvstream._drift.screening import LONGEST_SPIKE
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._labels.screening import LONGEST_SPIKE
+from lpvstream._labels.verdicts import Verdict
 
 SPANS = 8
 _LONGEST_SPAN = 8  # blocks. It weighs samples as a window twice as long does

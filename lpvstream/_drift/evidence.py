@@ -17,8 +17,8 @@ from lpvstream._core.sensitivities import Sensitivities
 from lpvstream._drift.faults import watched_parameters
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.scanner import Scan
-from lpvstream._drift.screening import LONGEST_SPIKE
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._labels.screening import LONGEST_SPIKE
+from lpvstream._labels.verdicts import Verdict
 
 RUNS = (1, 4, 16)  # blocks
 
@@ -34,17 +34,17 @@ class Sums(NamedTuple):
     samples: int
 
 
-class Block(NamedTuple):
+class BlockSums(NamedTuple):
     sums: Sums
     first_time: float
     end: int  # the count of samples at its end
 
 
-def added(blocks: Iterable[Block]) -> Sums:
+def added(blocks: Iterable[BlockSums]) -> Sums:
     return Sums(*map(sum, zip(*(block.sums for block in blocks), strict=True)))  # type: ignore[arg-type]
 
 
-class Condenser:
+class BlockSummer:
     """Follows the sensitivities along the states that the Scanner has found."""
 
     def __init__(self, profile: Profile) -> None:
@@ -91,7 +91,7 @@ def all_parameters(gram: np.ndarray, faults: int) -> float:
     return 0.0 if failed else float(score @ solution) / len(score)
 
 
-def on_runs(blocks: Sequence[Block], faults: int, own_share: float = 0.0) -> np.ndarray:
+def on_runs(blocks: Sequence[BlockSums], faults: int, own_share: float = 0.0) -> np.ndarray:
     """`all_parameters` on the newest RUNS of blocks, or on as many as there are.
 
     own_share: of the healthy record that one sample is, if these are of it. On a share s of that record a

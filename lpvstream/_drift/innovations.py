@@ -7,8 +7,8 @@ import numpy as np
 from lpvstream._core.jit import kernel, short_loops
 from lpvstream._core.lanes import add_rows, add_times, copy_block, full, item, load, put, store, total_of
 from lpvstream._core.sensitivities import STRIP
-from lpvstream._drift.screening import LONGEST_SPIKE
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._labels.screening import LONGEST_SPIKE
+from lpvstream._labels.verdicts import Verdict
 
 _LOST = 1e4  # times the gate, outside the range of the scheduling, where the model may be unstable
 

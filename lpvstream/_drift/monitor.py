@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lpvstream._drift.alarm import RELEASE, Alarm
-from lpvstream._drift.calibration_buffer import CalibrationBuffer, Opening, Piece
+from lpvstream._drift.calibration_buffer import CalibrationBuffer, Opening, TimedRows
 from lpvstream._drift.diagnosis import Change
-from lpvstream._drift.evidence import Block
+from lpvstream._drift.evidence import BlockSums
 from lpvstream._drift.migration import old_alarm
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.profiling import learn_profile
@@ -19,10 +19,10 @@ from lpvstream._drift.scanner import Scan
 from lpvstream._drift.settings import FEWEST_BLOCKS, Settings
 from lpvstream._drift.stored import unpack
 from lpvstream._drift.tally import Report, Tally, calibrating_report
-from lpvstream._drift.tests import Tests
-from lpvstream._drift.verdicts import REASONS, Verdict
-from lpvstream._drift.yardstick import Experience, has_white_residuals
+from lpvstream._drift.tests import ReferenceTests
+from lpvstream._drift.yardstick import HealthyExtremes, has_white_residuals
 from lpvstream._errors import DataError, LpvstreamError
+from lpvstream._labels.verdicts import REASONS, Verdict
 from lpvstream._model import Model
 from lpvstream._signals.delays import DelayLine
 
@@ -58,9 +58,9 @@ class Monitor:
             _Status(rows is None, live or (rows is None and not has_white_residuals(model))),
             DelayLine(model._delays),
         )
-        self._tests: Tests | None = None
+        self._tests: ReferenceTests | None = None
         self._alarm: Alarm | None = None
-        self._pieces: list[Piece] = []  # of the present block
+        self._pieces: list[TimedRows] = []  # of the present block
         self._opening, self._passed = Opening(model), CalibrationBuffer(settings.window // settings.block)
         self.measurements: dict[str, Any] | None = None  # large, and seldom new
         if rows is not None:
@@ -87,7 +87,7 @@ class Monitor:
         self._line = DelayLine(self._model._delays)
         delayed = self._line.push(rows)
         if self._tests and len(rows):
-            self._tests.condenser.sums(self._tests.scanner.scan(rows, delayed))
+            self._tests.summer.sums(self._tests.scanner.scan(rows, delayed))
             for array in self._tests.scanner.estimates:
                 array[:] = 0
             self._status.announced = True
@@ -131,7 +131,7 @@ class Monitor:
             return self._report(float(times[-1]), 0.0, reason) | {"out_of_range": outside}
 
         scan, estimates = Scan.joined([scan for _, scan in tests.recent[-1]]), tests.scanner.estimates
-        tally, block = Tally(scan, tests.profile), Block(tests.condenser.sums(scan), float(times[0]), end)
+        tally, block = Tally(scan, tests.profile), BlockSums(tests.summer.sums(scan), float(times[0]), end)
         is_held, parameters = tests.take(block, scan, tally, self._is_alarm)
         quick, thorough = float(estimates.loudest[0]), float((parameters / tests.limits.parameters).max())
         quick = max(quick, self._suspect_the_inputs(tests, scan, tally, float(times[-1])))
@@ -144,7 +144,7 @@ class Monitor:
             self._alarm = Alarm(change.finding, change, end, tests.blocks[-changed].end, confirmed=False)
 
         tested = tally.counts[Verdict.TESTED]
-        seen = Experience(tested, estimates.extremes, parameters, float(scan.steps.max()))
+        seen = HealthyExtremes(tested, estimates.extremes, parameters, float(scan.steps.max()))
         tests.learn(seen, self._alarm)
         if tally.unfamiliar and not self._alarm:
             tests.try_out(scan, tally.misfit)
@@ -160,17 +160,23 @@ class Monitor:
     def _is_alarm(self) -> bool:
         return self._alarm is not None and self._alarm.confirmed
 
-    def _adopt(self, profile: Profile, experience: Experience | None) -> None:
-        self._tests = Tests(self._model, profile, experience, self._settings, self._status.live)
+    def _adopt(self, profile: Profile, experience: HealthyExtremes | None) -> None:
+        self._tests = ReferenceTests(self._model, profile, experience, self._settings, self._status.live)
         self.measurements = profile.to_dict()
 
-    def _raise(self, tests: Tests, change: Change, repeats: np.ndarray, age: int) -> None:
+    def _raise(self, tests: ReferenceTests, change: Change, repeats: np.ndarray, age: int) -> None:
         """Its moments count from the end of this block, until that is known."""
         finding = tests.diagnosis.with_stuck(change.finding, repeats, age, self._settings.block)
         self._alarm = Alarm(finding, change, -age, -age)
 
     def _follow(
-        self, tests: Tests, alarm: Alarm, tally: Tally, quick: float, thorough: float, repeats: np.ndarray
+        self,
+        tests: ReferenceTests,
+        alarm: Alarm,
+        tally: Tally,
+        quick: float,
+        thorough: float,
+        repeats: np.ndarray,
     ) -> None:
         """Take a warning or an alarm through the newest block."""
         block, status, length = tests.blocks[-1], self._status, self._settings.block
@@ -202,7 +208,7 @@ class Monitor:
             tests.scanner.estimates.values[:] *= not alarm.confirmed
             self._alarm = None
 
-    def _suspect_the_inputs(self, tests: Tests, scan: Scan, tally: Tally, time: float) -> float:
+    def _suspect_the_inputs(self, tests: ReferenceTests, scan: Scan, tally: Tally, time: float) -> float:
         """A faulty sensor or a weak actuator makes the inputs novel too. Returns 1 if that is the cause.
 
         Then the outputs carry on within their range, and one gain or offset explains all of the misfit.
@@ -277,7 +283,7 @@ class Monitor:
         monitor._status = _Status(**state["status"])
         if state["tests"]:
             monitor._adopt(
-                Profile.from_dict(stored["profile"]), Experience(**unpack(state["tests"]["experience"]))
+                Profile.from_dict(stored["profile"]), HealthyExtremes(**unpack(state["tests"]["experience"]))
             )
         monitor._alarm = state["alarm"] and Alarm.from_dict(state["alarm"])
         monitor._replay(state["tests"], blocks, rest)
@@ -287,7 +293,7 @@ class Monitor:
         """The stored rows go through the predictor again, to give the blocks and the recent samples."""
         tests, held = self._tests, state["held"] if state else []
         if tests and state:
-            tests.pending = Experience(**unpack(state["pending"]))
+            tests.pending = HealthyExtremes(**unpack(state["pending"]))
             tests.region.restore(state["region"])
             tests.set_limits()
         for times, rows, end in [*blocks, *([rest] if rest else [])]:
@@ -296,7 +302,7 @@ class Monitor:
             if tests:
                 tests.recent[-1].append((times, scan := tests.scanner.scan(rows, delayed)))
             if tests and is_whole:
-                block = Block(tests.condenser.sums(scan), float(times[0]), end)
+                block = BlockSums(tests.summer.sums(scan), float(times[0]), end)
                 tests.blocks += [block] * (end in held)
                 tests.recent.append([])
         if tests and state:

@@ -8,8 +8,8 @@ from scipy.special import chdtri
 
 from lpvstream._core import Scaling, System
 from lpvstream._core.lazy import cached_property
-from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.stored import pack, unpack
+from lpvstream._labels.screening import LONGEST_SPIKE
 
 NOISE_FLOOR = 1e-8  # of an output's variance, so that noise-free data does not make rounding a fault
 

@@ -9,17 +9,17 @@ from scipy.special import chdtri
 
 from lpvstream._core import Samples, Scaling
 from lpvstream._core.information import equilibrated
-from lpvstream._drift.evidence import RUNS, Block, Condenser, Sums, added, on_runs
+from lpvstream._drift.evidence import RUNS, BlockSummer, BlockSums, Sums, added, on_runs
 from lpvstream._drift.faults import noise_parameters, through_scheduling, watched_parameters
 from lpvstream._drift.predictor import prepare
 from lpvstream._drift.profile import NOISE_FLOOR, Profile
-from lpvstream._drift.region import Region, envelope_of
+from lpvstream._drift.region import TrustedRegion, envelope_of
 from lpvstream._drift.scanner import Scan, Scanner
-from lpvstream._drift.screening import ENVELOPE_MARGIN, FEATURES, LAGS, LEVEL, LONGEST_SPIKE, SWING
-from lpvstream._drift.verdicts import Verdict
-from lpvstream._drift.yardstick import Experience
+from lpvstream._drift.yardstick import HealthyExtremes
 from lpvstream._errors import DataError
 from lpvstream._labels import true_rows
+from lpvstream._labels.screening import ENVELOPE_MARGIN, FEATURES, LAGS, LEVEL, LONGEST_SPIKE, SWING
+from lpvstream._labels.verdicts import Verdict
 from lpvstream._model import Model
 from lpvstream._signals.delays import DelayLine
 
@@ -38,7 +38,7 @@ _IDENTIFIABLE = 1e-7  # of the largest eigenvalue of the equilibrated informatio
 _CHUNK = 2_000
 
 
-def learn_profile(model: Model, rows: np.ndarray, block: int) -> tuple[Profile, Experience]:
+def learn_profile(model: Model, rows: np.ndarray, block: int) -> tuple[Profile, HealthyExtremes]:
     """rows: healthy, in the user's units, with NaN rows for gaps. Raises DataError."""
     # One faulty reading would set the scale of its channel, and with it what counts as usual.
     rows = true_rows(model.signals, rows)[0]
@@ -78,7 +78,7 @@ def _with_coordinates(
     basis = np.eye(groups.max() + 1)[groups]
     indirect = through_scheduling(profile.system, samples)[:, watched].T
     first = replace(profile, mixing=np.column_stack([indirect, basis, 0 * groups]))
-    gram, *_, count = added(Block(sums, 0.0, 0) for _, sums in _blocks(model, first, rows, _CHUNK)[1])
+    gram, *_, count = added(BlockSums(sums, 0.0, 0) for _, sums in _blocks(model, first, rows, _CHUNK)[1])
     information, scale = equilibrated(gram[faults:-1, faults:-1], 1e-5)
     values, vectors = np.linalg.eigh(information)
     kept = (values > _IDENTIFIABLE * values[-1]) & (np.arange(len(values)) >= len(values) - _MOST_COORDINATES)
@@ -93,15 +93,17 @@ def _with_coordinates(
     )
 
 
-def _rehearsed(model: Model, profile: Profile, rows: np.ndarray, block: int) -> tuple[Profile, Experience]:
+def _rehearsed(
+    model: Model, profile: Profile, rows: np.ndarray, block: int
+) -> tuple[Profile, HealthyExtremes]:
     """Run the tests on the healthy rows, to see how far they and the inputs go."""
     (nu, ny, _), (scanner, parts) = model.signals.sizes, _blocks(model, profile, rows, block)
-    blocks, parameters, step = list[Block](), np.zeros(len(RUNS)), 0.0
+    blocks, parameters, step = list[BlockSums](), np.zeros(len(RUNS)), 0.0
     effects, features = np.zeros(ny), []
     for scan, sums in parts:
         tested = scan.verdicts == Verdict.TESTED
         if sums.samples > LONGEST_SPIKE + block // 10:
-            blocks = [*blocks[1 - RUNS[-1] :], Block(sums, 0.0, 0)]
+            blocks = [*blocks[1 - RUNS[-1] :], BlockSums(sums, 0.0, 0)]
             parameters = np.maximum(parameters, on_runs(blocks, len(profile.bias), 1 / profile.samples))
         effect = scan.series[tested, :, ny + nu : ny + 2 * nu].sum(axis=2)
         effects, step = (
@@ -116,7 +118,7 @@ def _rehearsed(model: Model, profile: Profile, rows: np.ndarray, block: int) -> 
     largest[LEVEL] *= min(max(tail, _LEAST_MARGIN) / ENVELOPE_MARGIN, 1)
     quiet = float(min(part[:, SWING].mean() for part in np.array_split(seen, len(seen) // block))) / 2
     profile = replace(profile, effects=effects, quiet=quiet, envelope=envelope_of(largest))
-    return profile, Experience(profile.samples, scanner.estimates.extremes, parameters, float(step))
+    return profile, HealthyExtremes(profile.samples, scanner.estimates.extremes, parameters, float(step))
 
 
 def assume_profile(model: Model, rows: np.ndarray) -> Profile:
@@ -180,7 +182,7 @@ def _blank(
 
 
 def _scans(model: Model, scanner: Scanner, rows: np.ndarray, length: int = _CHUNK) -> Iterator[Scan]:
-    anywhere = Region(model, np.full(FEATURES, np.inf))
+    anywhere = TrustedRegion(model, np.full(FEATURES, np.inf))
     scanner.confine(anywhere.scheduling, anywhere.envelope, any_rest=True)
     line = DelayLine(model._delays)
     for start in range(0, len(rows), length):
@@ -190,9 +192,9 @@ def _scans(model: Model, scanner: Scanner, rows: np.ndarray, length: int = _CHUN
 def _blocks(
     model: Model, profile: Profile, rows: np.ndarray, block: int
 ) -> tuple[Scanner, Iterator[tuple[Scan, Sums]]]:
-    scanner, condenser = Scanner(model, profile, block), Condenser(profile)
+    scanner, summer = Scanner(model, profile, block), BlockSummer(profile)
     scans = _scans(model, scanner, rows, min(block, _CHUNK // len(profile.covariance) + 250))
-    return scanner, ((scan, condenser.sums(scan)) for scan in scans)
+    return scanner, ((scan, summer.sums(scan)) for scan in scans)
 
 
 def _with_habits(model: Model, profile: Profile, rows: np.ndarray) -> Profile:

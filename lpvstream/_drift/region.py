@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from lpvstream._drift.scanner import Scan
-from lpvstream._drift.screening import ENVELOPE_MARGIN, LEVEL, SLOW
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._labels.screening import ENVELOPE_MARGIN, LEVEL, SLOW
+from lpvstream._labels.verdicts import Verdict
 from lpvstream._model import Model
 
 _MARGIN = 0.05  # of the range's width, on either side, and the share of a block that may lie beyond
 _LEAST_SLOW = 1 / 8  # of the level: white inputs have next to no slow part
 
 
-class Region:
+class TrustedRegion:
     """Outside, a misfit says nothing about the plant: the model was never fitted there. So those samples
     are only tried, and the region grows to where enough blocks of them in a row have passed."""
 

@@ -1,4 +1,4 @@
-"""Takes each sample through the screen, the predictor, the judge and the estimates."""
+"""Takes each sample through the screen, the predictor, the labels, the step test and the estimates."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,17 +10,16 @@ from lpvstream._core.scaling import standardise
 from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.estimates import Estimates, spans, update
 from lpvstream._drift.innovations import InnovationState, innovate
-from lpvstream._drift.judging import JudgeState, Rules, judge
 from lpvstream._drift.profile import Profile
-from lpvstream._drift.screening import FEATURES, LEVEL, LONGEST_SPIKE, Habits, ScreenState, screen
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._drift.steps import StepRules, StepState, find_steps
+from lpvstream._labels.live import LiveRules, LiveState, label, repeat_limits
+from lpvstream._labels.screening import FEATURES, LEVEL, LONGEST_SPIKE, ScreenState, UsualReadings, screen
+from lpvstream._labels.verdicts import Verdict
 from lpvstream._model import Model
 
 STEP_MARGIN = 4.0  # in energy, over the largest step of the healthy plant
 
-_LONGER = 3  # times the longest that the healthy plant did a thing: about where chance ends
 _FARTHEST = 1e6  # standard deviations
-_LEAST_REPEATS = 4
 _LEAST_REST = 20
 _NO_STOPS = np.empty(0, bool)
 
@@ -53,7 +52,7 @@ class Scanner:
         nu, ny, n_p = model.signals.sizes
         self._profile, self._outputs = profile, slice(nu, nu + ny)
         dead_time = max(model._delays, default=0)
-        self._habits = Habits(
+        self._habits = UsualReadings(
             spread=np.sqrt(profile.input_covariance.diagonal()),
             whitening=np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(profile.input_covariance))),
             predictor=profile.input_predictor,
@@ -62,17 +61,10 @@ class Scanner:
             trusted=np.outer([-np.inf, np.inf], np.ones(n_p)),
             memory=profile.settle + dead_time + LONGEST_SPIKE + 1,
         )
-        self._rules = Rules(
-            settle=profile.settle,
-            dead_time=dead_time,
-            block=block,
-            patience=np.inf,
-            frozen_after=_LONGER * profile.frozen + 2.0,
-            familiar_level=np.inf,
-            notable=profile.gate / STEP_MARGIN,
-            effects=np.array([profile.effects, profile.driven]),
-            stuck_after=np.where(profile.noisy, _LONGER * profile.repeats[nu:] + _LEAST_REPEATS, np.inf),
-            output_range=profile.output_range,
+        repeats = repeat_limits(profile.frozen, profile.repeats[nu:], profile.noisy)
+        self._live_rules = LiveRules(profile.settle, dead_time, block, *repeats, profile.output_range)
+        self._step_rules = StepRules(
+            np.inf, profile.gate / STEP_MARGIN, np.array([profile.effects, profile.driven])
         )
         self._constants = (
             profile.scaling.terms, profile.theta, profile.bias, profile.blind_whitening, profile.gate,
@@ -80,17 +72,22 @@ class Scanner:
         )  # fmt: skip
         self.estimates = Estimates.initial(nu, ny)
         self._reciprocals, self._step_limit = np.zeros_like(self.estimates.extremes), np.inf
-        self._screen, self._judge = ScreenState.initial(nu, ny, n_p), JudgeState.initial(ny, self._rules)
-        self._innovation = InnovationState.initial(profile.system.order, nu, ny)
+        self._states = (
+            ScreenState.initial(nu, ny, n_p),
+            InnovationState.initial(profile.system.order, nu, ny),
+            LiveState.initial(self._live_rules),
+            StepState.initial(),
+            self.estimates,
+        )
 
     def confine(self, scheduling: np.ndarray, envelope: np.ndarray, any_rest: bool) -> None:
-        """To a Region. any_rest: whether the reference is trusted through a longer rest than it has seen."""
+        """To a TrustedRegion. any_rest: whether it takes in a longer rest than has been seen."""
         profile, p = self._profile, slice(self._outputs.stop, None)
         self._habits.trusted[:] = (scheduling - profile.centre[p]) / profile.scale[p]
         self._habits.envelope[:] = envelope
         # At rest a coarse sensor's rounding is a lasting misfit.
         patience = np.inf if any_rest and profile.noisy.all() else float(max(profile.rest, _LEAST_REST))
-        self._rules = self._rules._replace(familiar_level=float(envelope[LEVEL]), patience=patience)
+        self._step_rules = self._step_rules._replace(patience=patience)
 
     def set_limits(self, of_estimates: np.ndarray, of_steps: float) -> None:
         self._reciprocals, self._step_limit = 1 / of_estimates, of_steps
@@ -100,8 +97,8 @@ class Scanner:
         stops = _NO_STOPS if stopped is None else stopped
         results = _scan(
             np.ascontiguousarray(rows), np.ascontiguousarray(delayed), stops, self._constants,
-            (*self._habits,), (*self._rules,), self._reciprocals, self._step_limit,
-            (*self._screen,), (*self._innovation,), (*self._judge,), (*self.estimates,),
+            (*self._habits,), (*self._live_rules,), (*self._step_rules,), self._reciprocals,
+            self._step_limit, *map(tuple, self._states),
         )  # fmt: skip
         series = results[6][:, :, : len(self._profile.bias) + 1]
         return Scan._make([*results[:6], series, *results[7:]])
@@ -114,9 +111,7 @@ class Scanner:
             array[:] = np.frombuffer(stored, "<f8").reshape(array.shape)
 
     def _arrays(self) -> list[np.ndarray]:
-        return [
-            array.view(float) for array in (*self._screen, *self._innovation, *self._judge, *self.estimates)
-        ]
+        return [array.view(float) for state in self._states for array in state]
 
 
 @kernel
@@ -126,12 +121,14 @@ def _scan(
     stopped: np.ndarray,
     constants: tuple[Any, ...],
     habits: tuple[Any, ...],
-    rules: tuple[Any, ...],
+    live_rules: tuple[Any, ...],
+    step_rules: tuple[Any, ...],
     reciprocals: np.ndarray,
     step_limit: float,
     screen_state: tuple[Any, ...],
     innovation: tuple[Any, ...],
-    judge_state: tuple[Any, ...],
+    live_state: tuple[Any, ...],
+    step_state: tuple[Any, ...],
     estimates: tuple[Any, ...],
 ) -> tuple[np.ndarray, ...]:
     """The fields of Scan. It is one call, since most scans have few samples.
@@ -145,27 +142,28 @@ def _scan(
     _limit(delayed, terms)
     standardise(rows, terms)
     standardise(delayed, terms)
+    usual = UsualReadings(*habits)
     verdicts, repeats, rest, features, novelty, pulses = screen(
-        rows, delayed, Habits(*habits), ScreenState(*screen_state)
+        rows, delayed, usual, ScreenState(*screen_state)
     )
     for t in range(len(stopped)):
         verdicts[t] = Verdict.STOPPED.value if stopped[t] else verdicts[t]
-    series, excess, beyond_range = (
-        np.zeros((n, ny, (len(bias) // STRIP + 1) * STRIP)),
-        np.zeros((n, ny)),
-        np.zeros(n, np.bool_),
-    )
-    streaks, ratios, steps, stuck = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    series = np.zeros((n, ny, (len(bias) // STRIP + 1) * STRIP))
+    streaks, ratios, far = np.zeros(n), np.zeros(n), np.zeros(n, np.bool_)
+    for t in range(n):
+        far[t] = features[t, LEVEL] > usual.envelope[LEVEL]
     states, S, ungated, counts = innovation
     path = np.full((n, len(S) + ny), np.nan)
     innovate(
         delayed, verdicts, theta, bias, whitening, gate, ringing, states, S, ungated, counts, series, path,
         streaks,
     )  # fmt: skip
-    clock, surprises, overdue = judge_state
-    judge(
-        rows, verdicts, repeats, rest, features, novelty, series, streaks, Rules(*rules), clock, surprises,
-        overdue, steps, stuck, excess, beyond_range,
+    stuck, beyond_range = label(
+        rows, verdicts, repeats, rest, far, streaks, LiveRules(*live_rules), LiveState(*live_state)
+    )
+    steps, excess = find_steps(
+        verdicts, rest, far, novelty, series, streaks, len(usual.spread), StepRules(*step_rules),
+        StepState(*step_state),
     )  # fmt: skip
     values, extremes, loudest = estimates
     update(

@@ -6,8 +6,8 @@ import numpy as np
 
 from lpvstream._drift.profile import Profile
 from lpvstream._drift.scanner import Scan
-from lpvstream._drift.screening import SWING
-from lpvstream._drift.verdicts import REASONS, Verdict
+from lpvstream._labels.screening import SWING
+from lpvstream._labels.verdicts import REASONS, Verdict
 
 _FAMILIAR = 0.9  # of the usable samples
 

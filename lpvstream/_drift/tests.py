@@ -8,33 +8,38 @@ import numpy as np
 from lpvstream._drift import yardstick
 from lpvstream._drift.alarm import Alarm
 from lpvstream._drift.diagnosis import Change, Diagnosis
-from lpvstream._drift.evidence import RUNS, Block, Condenser, on_runs
+from lpvstream._drift.evidence import RUNS, BlockSummer, BlockSums, on_runs
 from lpvstream._drift.profile import Profile
-from lpvstream._drift.region import Region
+from lpvstream._drift.region import TrustedRegion
 from lpvstream._drift.scanner import Scan, Scanner
-from lpvstream._drift.screening import LONGEST_SPIKE
 from lpvstream._drift.settings import Settings
 from lpvstream._drift.stored import pack
 from lpvstream._drift.tally import Tally
-from lpvstream._drift.verdicts import Verdict
-from lpvstream._drift.yardstick import Experience
+from lpvstream._drift.yardstick import HealthyExtremes
+from lpvstream._labels.screening import LONGEST_SPIKE
+from lpvstream._labels.verdicts import Verdict
 from lpvstream._model import Model
 
 _RECENT_BLOCKS = 2  # whose samples are kept, to date a change by
 
 
-class Tests:
+class ReferenceTests:
     def __init__(
-        self, model: Model, profile: Profile, experience: Experience | None, settings: Settings, live: bool
+        self,
+        model: Model,
+        profile: Profile,
+        experience: HealthyExtremes | None,
+        settings: Settings,
+        live: bool,
     ) -> None:
         """experience: None for a profile that rests on the model's word."""
         self._model, self.profile, self._settings, self._live = model, profile, settings, live
-        self.scanner, self.condenser = Scanner(model, profile, settings.block), Condenser(profile)
-        self.region = Region(model, profile.envelope)
-        self.pending = Experience(0, 0 * self.scanner.estimates.extremes, np.zeros(len(RUNS)), 0.0)
+        self.scanner, self.summer = Scanner(model, profile, settings.block), BlockSummer(profile)
+        self.region = TrustedRegion(model, profile.envelope)
+        self.pending = HealthyExtremes(0, 0 * self.scanner.estimates.extremes, np.zeros(len(RUNS)), 0.0)
         self.experience = experience or self.pending
-        self.blocks: list[Block] = []
-        self._tried: list[Block] = []
+        self.blocks: list[BlockSums] = []
+        self._tried: list[BlockSums] = []
         self.recent: deque[list[tuple[np.ndarray, Scan]]] = deque(
             [[]], _RECENT_BLOCKS + 1
         )  # the last is open
@@ -58,7 +63,7 @@ class Tests:
             for name, share in zip(self._model.inputs, shares, strict=True)
         }
 
-    def take(self, block: Block, scan: Scan, tally: Tally, in_alarm: bool) -> tuple[bool, np.ndarray]:
+    def take(self, block: BlockSums, scan: Scan, tally: Tally, in_alarm: bool) -> tuple[bool, np.ndarray]:
         """Whether the block is held, and the statistics of all parameters. Sets `tally.misfit`.
 
         An unfamiliar block cannot raise an alarm, and is only tried. But it may explain or refute one.
@@ -76,7 +81,7 @@ class Tests:
         )
         return counts and (is_familiar or in_alarm), on_runs(self.blocks, faults)
 
-    def learn(self, new: Experience, alarm: Alarm | None) -> None:
+    def learn(self, new: HealthyExtremes, alarm: Alarm | None) -> None:
         """The limits move when their samples have doubled, so that they cannot creep up with a slow fault.
 
         The plant is taken to be healthy meanwhile. So an alarm that soon ends by itself was its own wander,

@@ -29,7 +29,7 @@ _UNPROVEN = 1.5  # times the limits of chance, for a model that was never seen o
 _CONFIRMED = 5.0  # crossings of the test of all parameters to one that the next block confirms
 
 
-class Experience(NamedTuple):
+class HealthyExtremes(NamedTuple):
     """What healthy samples did to the tests."""
 
     samples: int
@@ -37,16 +37,16 @@ class Experience(NamedTuple):
     parameters: np.ndarray  # (len(RUNS),): the largest statistic of all parameters, per degree of freedom
     step: float
 
-    def joined(self, other: "Experience") -> "Experience":
+    def joined(self, other: "HealthyExtremes") -> "HealthyExtremes":
         both = np.maximum(self.extremes, other.extremes), np.maximum(self.parameters, other.parameters)
-        return Experience(self.samples + other.samples, *both, max(self.step, other.step))
+        return HealthyExtremes(self.samples + other.samples, *both, max(self.step, other.step))
 
-    def within(self, limits: "Limits") -> "Experience":
+    def within(self, limits: "Limits") -> "HealthyExtremes":
         both = np.minimum(self.extremes, limits.estimates), np.minimum(self.parameters, limits.parameters)
-        return Experience(self.samples, *both, min(self.step, limits.step))
+        return HealthyExtremes(self.samples, *both, min(self.step, limits.step))
 
-    def blank(self) -> "Experience":
-        return Experience(0, 0 * self.extremes, 0 * self.parameters, 0.0)
+    def blank(self) -> "HealthyExtremes":
+        return HealthyExtremes(0, 0 * self.extremes, 0 * self.parameters, 0.0)
 
 
 class Limits(NamedTuple):
@@ -61,7 +61,7 @@ def has_white_residuals(model: Model) -> bool:
     return all((p or 0) > _WHITE for p in model.quality.get("whiteness", ()))
 
 
-def limits(model: Model, experience: Experience, freedom: int, settings: Settings, live: bool) -> Limits:
+def limits(model: Model, experience: HealthyExtremes, freedom: int, settings: Settings, live: bool) -> Limits:
     """freedom: of the test of all parameters. live: whether nobody chose the healthy samples as typical."""
     (_, directions, _), ny, lengths = experience.extremes.shape, len(model.outputs), spans(settings.block)
     faults, fitted = directions - ny - 1, experience.samples or model.quality.get("samples") or np.inf

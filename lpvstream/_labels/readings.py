@@ -18,7 +18,7 @@ _FAR = 3.0  # spans of a channel's central 80 %, beyond that range: nine standar
 _TAIL_STEP = 1.5  # the ratio of one value of a heavy tail to the next smaller
 _ANSWER = 0.2  # of what a move should have brought with it
 _EVIDENCE = 25.0  # a chi-square that is no chance
-_FEWEST_REPEATS = 4
+FEWEST_REPEATS = 4
 _CHANCE = 1e-9  # that a live sensor repeats a value so often
 
 
@@ -167,7 +167,7 @@ def repeats(values: np.ndarray, samples: Samples) -> np.ndarray:
     A channel that keeps coming to rest at one of its ends is at a limit there, and reads true.
     """
     repeated = values[1:] == values[:-1]
-    if np.count_nonzero(repeated) < _FEWEST_REPEATS - 1:
+    if np.count_nonzero(repeated) < FEWEST_REPEATS - 1:
         return np.empty((0, 2), int)
     repeated &= samples.age[1:] > 0
     if samples.trusted is not None:
@@ -176,7 +176,7 @@ def repeats(values: np.ndarray, samples: Samples) -> np.ndarray:
     lengths, moves = np.diff(spans)[:, 0], np.count_nonzero(~repeated)
     usual = np.minimum(lengths - 1, BRIEF * max(len(lengths) / BRIEF, 1) ** 0.5).sum()
     chance = (usual + 1) / (usual + moves + 2)
-    spans = spans[(lengths >= _FEWEST_REPEATS) & ((lengths - 1) * np.log(chance) < np.log(_CHANCE))]
+    spans = spans[(lengths >= FEWEST_REPEATS) & ((lengths - 1) * np.log(chance) < np.log(_CHANCE))]
     at_limit = _at_limit(values, spans)
     return spans[~at_limit] if at_limit.sum() > 1 else spans
 

@@ -95,7 +95,7 @@ class Dataset:
         return cleaner.warned([sentence(self.centred, label) for label in labels])
 
     def thinned(self, most: int) -> np.ndarray:
-        """Marks about `most` samples. No new stretch starts at held-out ones, which could not give its state."""
+        """Marks about `most` samples. No stretch starts at held-out ones, which cannot give its state."""
         kept, held_out = self.centred.thinned(most), np.isin(self.centred.positions, self.held_out)
         for start in stretches(kept)[:, 0]:
             for first, stop in stretches(held_out) if start else ():

@@ -89,7 +89,7 @@ def can_scan(samples: Samples) -> bool:
     return bool(nu and len(samples) >= _SAMPLES_PER_CHANNEL * (nu + 1))
 
 
-class Scan:
+class DelayScan:
     """For standardised samples with one output. Arrays are (segments, longest), with zeros after each end."""
 
     def __init__(self, samples: Samples, options: Options, at_rest: bool, own_past: bool = False) -> None:
@@ -159,7 +159,7 @@ class Scan:
         poles = np.exp(-1 / np.array(lags))
         first, *others = [*poles, *[1.0] * integrates]
         response = filtered(self._moved[position], 0, np.prod(1 - poles), first)
-        return filtered(response, 1, 0, *others) if others else response
+        return filtered(response, 1, 0, others[0]) if others else response
 
     def _whitened(self, columns: Sequence[np.ndarray], noise: tuple[float, float]) -> np.ndarray:
         return filtered(np.asarray(columns), 1, -noise[0], noise[1]) if noise[0] else np.asarray(columns)

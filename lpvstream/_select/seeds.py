@@ -12,7 +12,7 @@ from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, grown, running, without_path
 from lpvstream._select import moves, score
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.lags import Lags, Scan, can_scan
+from lpvstream._select.lags import DelayScan, Lags, can_scan
 from lpvstream._select.problems import HIGHEST_ORDER, STEPS, Delays, Problems
 
 MOST_PATHS = 64  # that are fitted one by one
@@ -24,7 +24,7 @@ def small_models(data: Dataset) -> list[Lags]:
     """For one output: the best, then the best with one state to a path, and the best from rest."""
     if not (can_scan(data.centred) or data.options.knows_paths):
         return []
-    resting, free = (Scan(data.centred, data.options, at_rest) for at_rest in (True, False))
+    resting, free = (DelayScan(data.centred, data.options, at_rest) for at_rest in (True, False))
     tries = [partial(resting.best, white=True), partial(resting.best), partial(free.best)]
     ranked = sorted(((each(sweeps=3), each) for each in tries), key=lambda pair: pair[0].score)
     first, scan = ranked[0]
@@ -72,7 +72,8 @@ def likely_delays(problems: Problems, found: Sequence[Lags], are_right: bool) ->
     guesses = [shortest([]), shortest(found)]
     if None in given and len(data.centred) > _SAMPLES_PER_CHANNEL * sum(signals.sizes[:2]):
         scans = (
-            Scan(data.centred.of_output(j), data.options, False, True) for j in range(len(signals.outputs))
+            DelayScan(data.centred.of_output(j), data.options, False, True)
+            for j in range(len(signals.outputs))
         )
         guesses.append(shortest([scan.best(1, sweeps=1 + (1 < len(given) < 5)) for scan in scans]))
     return list(dict.fromkeys(guesses))

@@ -15,7 +15,7 @@ _LONGEST_ANSWER = 8  # blocks, about half a window
 _SETTLING = 2.0  # standard deviations by which an output's mean moves from block to block
 
 
-def judge(
+def classified_block(
     rows: np.ndarray, ticks: np.ndarray, earlier: Sequence[Block], usual: np.ndarray,
     signals: Signals, feedthrough: bool | None,
 ) -> Block:  # fmt: skip

@@ -18,7 +18,7 @@ from lpvstream._subspace.design import Design
 from lpvstream._tracking import gate
 from lpvstream._tracking.change import Anchor
 from lpvstream._tracking.signature import Signature, signature_of
-from lpvstream._tracking.states import Standing
+from lpvstream._tracking.states import Trust
 from lpvstream._tracking.steady import Steady
 from lpvstream._tracking.sums import FrozenWindow
 
@@ -56,7 +56,7 @@ class Job:
     search: bool  # choose order and structure anew
     check_structure: bool  # search if the Gram matrix shows that they have changed
     review_share: float  # of the window that may be newer than the SVD and the bands
-    standing: Standing  # of the current model
+    trust: Trust  # of the current model
     refusal: str | None  # why the window has nothing new to teach
 
     @property
@@ -66,9 +66,7 @@ class Job:
     def increment(self) -> Increment | None:
         """None if anything calls for a look at the whole window."""
         model, steady, ticks = self.memory.model, self.memory.steady, self.window.ticks
-        if not (
-            model and steady and self.standing is Standing.TRUSTED and self.window.samples.n_segments == 1
-        ):
+        if not (model and steady and self.trust is Trust.TRUSTED and self.window.samples.n_segments == 1):
             return None
         if self.refusal or self.search or self.check_structure or self.keeps_old or self.failures.any():
             return None
@@ -145,8 +143,8 @@ def _without_outdated(job: Job) -> tuple[Job, int | None]:
     # If the current model has followed the change, it was slow, and its second half is still of use.
     sudden = anchor.model is model or anchor.is_contradicted(fresh, model)
     tick = job.fresh_from if sudden else (anchor.tick + job.fresh_from) // 2
-    memory, standing = replace(job.memory, anchor=None), max(job.standing, Standing.OUTDATED)
-    return replace(job, window=window.since(tick), memory=memory, standing=standing), tick
+    memory, trust = replace(job.memory, anchor=None), max(job.trust, Trust.OUTDATED)
+    return replace(job, window=window.since(tick), memory=memory, trust=trust), tick
 
 
 def _gated(job: Job, data: Dataset) -> Outcome:
@@ -161,7 +159,7 @@ def _gated(job: Job, data: Dataset) -> Outcome:
         data, current, job.memory.hints, streamed, job.sample_time, fresh=min(job.fresh, len(data.centred)),
         review_share=0.0 if job.check_structure else job.review_share,
         search_anew=job.search or restructured or misled,
-        compare=job.standing < Standing.RELEASED and not misled,
+        compare=job.trust < Trust.RELEASED and not misled,
     )  # fmt: skip
     model, reason = _passed(found, job)
     memory = replace(job.memory, model=model, hints=found.hints) if model else job.memory
@@ -190,9 +188,9 @@ def _passed(found: Successor, job: Job) -> tuple[Model | None, str | None]:
     if found.model is None:
         return None, found.reason
     reason, current = gate.pointless(found.model), job.memory.model
-    if current and job.standing < Standing.RELEASED:
+    if current and job.trust < Trust.RELEASED:
         reason = reason or gate.poor(found.model, current)
-    if current and job.standing is Standing.TRUSTED and not found.better:
+    if current and job.trust is Trust.TRUSTED and not found.better:
         reason = reason or gate.narrower(found.model, current) or gate.different(found.model, current)
     if reason:
         return None, reason

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 _PATIENCE, _LONG_PATIENCE = 3, 12  # refusals in a row
 
 
-class Standing(IntEnum):
+class Trust(IntEnum):
     """How far the current model still speaks for the plant. A later member overrides an earlier one."""
 
     TRUSTED = auto()  # a candidate must be no worse, and cover as much

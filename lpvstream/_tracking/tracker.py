@@ -16,7 +16,7 @@ from lpvstream._subspace.table import table_of
 from lpvstream._tracking import gate
 from lpvstream._tracking.change import Anchor
 from lpvstream._tracking.realization import Job, Memory, Outcome
-from lpvstream._tracking.states import Mark, SearchPlan, Standing
+from lpvstream._tracking.states import Mark, SearchPlan, Trust
 from lpvstream._tracking.window import BLOCKS, Window
 from lpvstream._tracking.window_summary import window_summary
 
@@ -48,9 +48,9 @@ class Tracker:
         self._memory = Memory()
         self._failures, self._failed_at = np.zeros(len(signals.scheduling), int), 0
         self._fresh_from = 0  # the first tick that the current model has not seen
-        self._standing, self._plan = Standing.TRUSTED, SearchPlan()
+        self._trust, self._plan = Trust.TRUSTED, SearchPlan()
         self._job, self._job_tick = Mark(), 0  # when the last one was taken
-        self._overtaken = False  # whether the standing has fallen since then
+        self._overtaken = False  # whether the trust has fallen since then
 
     @property
     def size(self) -> int:
@@ -82,11 +82,11 @@ class Tracker:
         """Forget what came before an abrupt change of the plant, `count` samples ago."""
         self.window.let_go(self.window.tick - count)
         self._memory = replace(self._memory, anchor=None)
-        self._lower_standing(Standing.OUTDATED)
+        self._lower_trust(Trust.OUTDATED)
 
     def rebaseline(self) -> None:
         """Do not hold the next model to the current one."""
-        self._lower_standing(Standing.RELEASED)
+        self._lower_trust(Trust.RELEASED)
 
     def start_from(self, model: Model) -> None:
         """Take a model that was fitted elsewhere as the current one."""
@@ -105,10 +105,10 @@ class Tracker:
         self._job, self._job_tick = Mark(contents.taught, len(frozen.ticks)), window.tick
         self._overtaken = False
         is_new = any(block.teaches for block in held) and (
-            held[-1].ticks[-1] >= self._fresh_from or self._standing is Standing.RELEASED
+            held[-1].ticks[-1] >= self._fresh_from or self._trust is Trust.RELEASED
         )
         interval = self._search_every * self._capacity
-        # Where more than the sensors' noise is left, structures differ little, and one search may choose badly.
+        # Where more than sensor noise is left, structures differ little, and one search may choose badly.
         if self.model and self._plan.last and (self.model._disturbances or not is_white(self.model, WHITE)):
             interval = min(interval, max(self._plan.last.taught, self._capacity))
         search = self._plan.is_due(self._job, interval * (_PUT_OFF if hurried else 1))
@@ -127,7 +127,7 @@ class Tracker:
             search=search,
             check_structure=check_structure,
             review_share=review_share,
-            standing=self._standing,
+            trust=self._trust,
             refusal=None if is_new else gate.nothing_new(contents, self._signals, self.model is not None),
         )
 
@@ -136,7 +136,7 @@ class Tracker:
         self._memory = replace(outcome.memory, anchor=None) if self._overtaken else outcome.memory
         if outcome.outdated_before is not None:
             self.window.let_go(outcome.outdated_before)
-            self._standing = max(self._standing, Standing.OUTDATED)
+            self._trust = max(self._trust, Trust.OUTDATED)
         if outcome.rescale:
             self.window.rescale(outcome.rescale)
         if outcome.searched and not self._overtaken:
@@ -148,7 +148,7 @@ class Tracker:
         self.window.dead_time = max(outcome.model._delays, default=0)
         self._fresh_from, self._plan = self._job_tick, self._plan.published()
         if not self._overtaken:
-            self._standing = Standing.TRUSTED
+            self._trust = Trust.TRUSTED
         if was_white and not outcome.searched and not is_white(outcome.model, 1e-8):
             self._plan = self._plan.demanded()
 
@@ -161,8 +161,8 @@ class Tracker:
             "anchor": anchor and anchor.state(),
             "fresh_from": self._fresh_from,
             "searched_size": self._plan.last.size if self._plan.last else 0,
-            "changed": self._standing is Standing.OUTDATED,
-            "released": self._standing is Standing.RELEASED,
+            "changed": self._trust is Trust.OUTDATED,
+            "released": self._trust is Trust.RELEASED,
         }
 
     def restore(self, state: dict[str, Any], same_ticks: bool) -> None:
@@ -174,12 +174,12 @@ class Tracker:
             self._memory = replace(self._memory, anchor=state["anchor"] and Anchor.restore(state["anchor"]))
         self._plan = SearchPlan(Mark(self.window.contents.taught, state["searched_size"]))
         if state["released"]:
-            self._standing = Standing.RELEASED
+            self._trust = Trust.RELEASED
         else:
-            self._standing = Standing.OUTDATED if state["changed"] else Standing.TRUSTED
+            self._trust = Trust.OUTDATED if state["changed"] else Trust.TRUSTED
 
-    def _lower_standing(self, standing: Standing) -> None:
-        self._standing = max(self._standing, standing)
+    def _lower_trust(self, trust: Trust) -> None:
+        self._trust = max(self._trust, trust)
         self._plan, self._overtaken = self._plan.demanded(), True
 
     def _recent_failures(self) -> np.ndarray:

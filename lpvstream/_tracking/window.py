@@ -200,7 +200,9 @@ class Window:
     ) -> Block:
         nu, ny, _ = self._signals.sizes
         usual = retention.usual_variance(held, self._half_life, nu or ny)
-        return admission.judge(rows, ticks, earlier, usual, self._signals, self._options.feedthrough)
+        return admission.classified_block(
+            rows, ticks, earlier, usual, self._signals, self._options.feedthrough
+        )
 
     def _stopped_ticks(self, blocks: Sequence[Block], declared: np.ndarray, final: bool) -> np.ndarray:
         ticks, order = np.unique(np.concatenate([block.ticks for block in blocks]), return_index=True)

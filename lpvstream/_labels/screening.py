@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvstream._core.jit import kernel
-from lpvstream._drift.verdicts import Verdict
+from lpvstream._labels.verdicts import Verdict
 
 LONGEST_SPIKE = 3  # samples
 ENVELOPE_MARGIN = 2.0  # inputs are novel once a feature is so many times its largest healthy value
@@ -24,7 +24,7 @@ _SCREEN_CLOCK = np.dtype(
 )
 
 
-class Habits(NamedTuple):
+class UsualReadings(NamedTuple):
     """The limits of what the healthy plant's readings did, in standard units."""
 
     spread: np.ndarray  # (n_u,): standard deviations
@@ -62,7 +62,7 @@ class Screened(NamedTuple):
 
 
 @kernel
-def screen(rows: np.ndarray, delayed: np.ndarray, habits: Habits, state: ScreenState) -> Screened:
+def screen(rows: np.ndarray, delayed: np.ndarray, habits: UsualReadings, state: ScreenState) -> Screened:
     """rows: in standard units. delayed: the same, with the inputs as they reach the plant."""
     n, (clock, last, repeats, anchor, filters, history) = len(rows), state
     spread, whitening, predictor, envelope, limits, trusted, memory = habits
