@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lpvstream._analysis import residuals
-from lpvstream._analysis.stress import failed_runs
+from lpvstream._analysis.stress import failed_runs, is_unstable_nearby
 from lpvstream._core import Structure, System
 from lpvstream._core.lazy import cached_property
 from lpvstream._core.poles import frozen_radii, frozen_radius, slowness
@@ -206,11 +206,13 @@ class Fit:
 
     @cached_property
     def fragility(self) -> int:
-        """On how many stronger inputs the free run diverges."""
+        """On how many records that go further than this one the free run would diverge."""
         samples, plant = self.problem.samples, self.plant
-        if self.diverges or not samples.signals.self_scheduled:
+        if self.diverges:
             return 0
-        return failed_runs(plant, samples, self.run.initial[0, : plant.order])
+        if samples.signals.self_scheduled:
+            return failed_runs(plant, samples, self.run.initial[0, : plant.order])
+        return int(not self.problem.measured and is_unstable_nearby(plant, samples))
 
     @property
     def n_parameters(self) -> int:

@@ -1,19 +1,27 @@
-"""Whether a model that schedules itself stays bounded on inputs that it has not seen.
+"""Whether a model stays bounded on a record that goes further than its own, where it may be so by luck.
 
-It can be bounded on its own record by luck. So it is given that record's inputs made stronger, forwards
-and backwards, which keeps their spectrum.
+One that schedules itself is given its record's inputs made stronger, forwards and backwards, which keeps
+their spectrum.
 """
 
 import numpy as np
 
 from lpvstream._core import Samples, System
+from lpvstream._core.poles import frozen_radius
 from lpvstream._core.run import run
 from lpvstream._signals import Reference
 
 _STRENGTHS = (1.25, 1.5, 2.0)
 _MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
+_RUNS_AWAY = 1.02  # growth per sample
 _UNBOUNDED = 30.0  # standard deviations of an output
+
+
+def is_unstable_nearby(plant: System, samples: Samples) -> bool:
+    """A spare state can take up a misfit by a pole that moves steeply with the scheduling."""
+    points = samples.dwelling_points
+    return frozen_radius(plant, points + (_STRENGTHS[0] - 1) * (points - points.mean(axis=0))) > _RUNS_AWAY
 
 
 def failed_runs(plant: System, samples: Samples, initial: np.ndarray) -> int:

@@ -284,6 +284,8 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
             "On recent samples that it was not fitted to, the new model diverges, unlike the current model.",
             False,
         )
+    if any(new.final.fragility for new in candidates) and not any(old.fit.fragility for old in current):
+        return "A little beyond these samples the new model would diverge, unlike the current model.", False
     splits = [each.split for each in (*candidates, *current)]  # type: ignore[attr-defined]
     held_out = [each.samples.positions[each.times] for each in splits]
     if not len(common := functools.reduce(np.intersect1d, held_out)):

@@ -41,7 +41,7 @@ set. There every further state gains something."""
 
 RISK = 0.3
 """In V, for what no error on the record shows: each doubling of a free run's long time constants, which may
-only have taken up slow errors, and each stronger input on which a self-scheduled model diverges."""
+only have taken up slow errors, and each record that goes further on which a model would diverge."""
 
 UNSTABLE_OBSERVER = 0.03
 """In V, for a predictor that is unstable at some visited scheduling. It fails if a record lingers there."""
@@ -125,12 +125,11 @@ def free_run_score(fit: Fit, options: Options) -> float:
     """Of the plant's free run, whichever error it was fitted to."""
     if fit.diverges:
         return _DIVERGES * fit.system.n_outputs + min(np.log(fit.free_run_error), 1e3)
-    size = (
-        price(fit.free_run if fit.problem.measured else fit, options) * _FREE_RUN_MEMORY / fit.problem.count
-    )
+    run = fit.free_run if fit.problem.measured else fit
+    size = price(run, options) * _FREE_RUN_MEMORY / fit.problem.count
     # A pair of time constants may be longer than the limit. More that crowd there only take up slow errors.
     crowd = np.count_nonzero(np.abs(fit.time_constants / SLOW - 1) < 0.05, axis=1).max()
-    risk = RISK * (fit.fragility + _doublings(fit) + max(crowd - 2, 0))
+    risk = RISK * (run.fragility + _doublings(fit) + max(crowd - 2, 0))
     return _floored(held_out_loss(fit, _BLOCKS), fit) + size + risk + growth([fit], options)
 
 
@@ -171,7 +170,7 @@ def cost_to_beat(start: Fit, rival: Fit, options: Options) -> float:
         saved -= grown
     elif not rival.white:  # a larger predictor may leave only noise, and then its growth is free
         saved -= min(grown, 0)
-    if rival.problem.samples.signals.self_scheduled and (rival.diverges or rival.fragility):
+    if rival.fragility or (rival.problem.samples.signals.self_scheduled and rival.diverges):
         return np.inf
     risk = _doublings(rival) * (SLOW_POLE / rival.problem.count if rival.problem.measured else RISK)
     return (

@@ -264,8 +264,9 @@ def free_runner(problems: Problems, predictor: Fit, progress: Progress) -> Fit:
     samples, order = predictor.problem.samples, problems.data.options.order or 1
     problem = problems.problem("simulation", samples.delays, samples.rests_at)
     known = refine(start_on(replace(problem, slowest=None), predictor.system, predictor.structure), STEPS)
-    if (limited := known.reweighted(problem)).at_limit:  # slow poles must earn their place here too
-        known = min(known, refine(limited, STEPS), key=problems.score)
+    # Slow poles must earn their place here too. Where there are none the limit stays, for later refinements.
+    limited = known.reweighted(problem)
+    known = min(known, refine(limited, STEPS), key=problems.score) if limited.at_limit else limited
     part = problems.on(MOST_CLIMBED) if problems.data.allows_shortcuts else problems
     starts = [
         start_on(part.like(problem), s, part.data.structure) for s in part.starts(order, samples.delays)
