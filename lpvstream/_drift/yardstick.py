@@ -93,6 +93,7 @@ def limits(model: Model, experience: HealthyExtremes, freedom: int, settings: Se
         if not fits:
             for s in np.flatnonzero(values[1:] < _ENOUGH) + 1:
                 reach[:, s] = np.maximum(reach[:, s], _AVERAGES_OUT * reach[:, s - 1])
+        if not fits or model._disturbances:  # those states may be a misfit's
             wander = (1 + _TAIL) * np.maximum.accumulate(wander)
         parameters = unseen**2 * np.maximum(parameters, wander)
         step = unseen**2 * max(1.0, STEP_MARGIN * experience.step * (1 + (not fits) * _TAIL))

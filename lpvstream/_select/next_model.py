@@ -49,6 +49,7 @@ class Successor:
     model: Model | None
     reason: str | None  # why there is no model
     better: bool  # clearly, than the current model
+    refutes: bool  # whether the window does, even if held-out samples are too few to show it
     searched: bool
     hints: Hints
 
@@ -75,7 +76,7 @@ def next_model(
         model.signals, data.options
     ):
         why = "The stretches between gaps are shorter than the plant's dead time."
-        return Successor(None, why, False, False, hints)
+        return Successor(None, why, False, False, False, hints)
     searching = search_anew or model is None or not data.options.refine
     contenders, unappraised = list[fitting.Found](), hints.unappraised + fresh
     review = not hints.appraisals or unappraised >= review_share * len(data.samples)
@@ -99,7 +100,7 @@ def next_model(
     if not reason and current and compare:
         reason, better = _against([candidate for candidate, _ in best], current)
     if reason:
-        return Successor(None, reason, False, searching, hints)
+        return Successor(None, reason, False, False, searching, hints)
     appraisals = hints.appraisals
     if review or not appraisals:
         earlier = appraisals or [None] * len(best)
@@ -115,7 +116,8 @@ def next_model(
             in_basis_of(old.fit, new, part) for old, (new, _), part in zip(current, best, parts, strict=True)
         ]
     hints = replace(hints, appraisals=appraisals, unappraised=unappraised)
-    return Successor(joined(parts), None, better, searching, hints)
+    refutes = better or (searching and best is contenders[-1]) or any(map(_is_refuted, current, best))
+    return Successor(joined(parts), None, better, refutes, searching, hints)
 
 
 def _on_window(model: Model, data: Dataset, fresh: int) -> list[Current]:
@@ -263,6 +265,12 @@ def _after_search(continued: fitting.Found, found: fitting.Found) -> fitting.Fou
         return found
     nonlinear = any(origin.nonlinear for _, origin in found)
     return [(candidate, replace(origin, nonlinear=nonlinear)) for candidate, origin in continued]
+
+
+def _is_refuted(current: Current, continued: tuple[Candidate, Origin]) -> bool:
+    """Whether refitting has gained more than the errors of both fits' parameters would by chance."""
+    old, new = current.fit, continued[0].trial
+    return (old.cost - new.cost) * new.problem.count > 2 * score.PARAMETER * new.n_parameters * new.memory
 
 
 def _unsoundness(candidate: Candidate) -> str | None:

@@ -191,7 +191,8 @@ def _passed(found: Successor, job: Job) -> tuple[Model | None, str | None]:
     if current and job.trust < Trust.RELEASED:
         reason = reason or gate.poor(found.model, current)
     if current and job.trust is Trust.TRUSTED and not found.better:
-        reason = reason or gate.narrower(found.model, current) or gate.different(found.model, current)
+        reason = reason or gate.narrower(found.model, current)
+        reason = reason or (None if found.refutes else gate.different(found.model, current))
     if reason:
         return None, reason
     try:
