@@ -67,17 +67,22 @@ def square_plant(channels, samples=2_000):
     return u, respond(plant, u, p, noise), p
 
 
+def eastman(folder):
+    """u and y, each of two records."""
+    parts = [read(folder, f"eastman/healthy_{part}") for part in "ab"]
+    return [
+        [np.column_stack([part[f"{letter}{k + 1}"] for k in range(count)]) for part in parts]
+        for letter, count in (("u", 11), ("y", 22))
+    ]
+
+
 def measured(folder):
     cell = read(folder, "cell_train")
     signals = cell["current"], cell["overpotential"], {"soc": cell["soc"]}
     for unit, factor in _OUTPUT_UNITS.items():
         scaled = signals[0], factor * signals[1], signals[2]
         yield f"Battery, 33,900 samples, in {unit}", timed(*scaled, scheduling=["soc", "1/soc"])
-    parts = [read(folder, f"eastman/healthy_{part}") for part in "ab"]
-    u, y = (
-        [np.column_stack([part[f"{letter}{k + 1}"] for k in range(count)]) for part in parts]
-        for letter, count in (("u", 11), ("y", 22))
-    )
+    u, y = eastman(folder)
     yield "11 inputs and 22 outputs, 500 samples", timed(u[0], y[0])
     yield "The same, 1,460 samples", timed(u, y)
 

@@ -8,13 +8,14 @@ from lpvstream._core import Samples
 from lpvstream._core.filters import filtered
 
 _FEWEST, _MOST = 20, 2000  # samples of each segment
+_ALIKE = 0.25  # of an output's standard deviation
 _BETTER = 4  # times less is left unexplained
 
 
 def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     """With one sample of the inputs at rest before each segment, where all seem to have started from those.
 
-    Each output's change is fitted by one lag of u - u_rest. That must do far better than with each segment's
+    They must start at about the same outputs. Each output's change is fitted by one lag of u - u_rest. That must do far better than with each segment's
     own first inputs for u_rest. That rest then holds for every model, since a free
     initial state would take up a step whole.
     """
@@ -23,7 +24,10 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     if not nu or length < _FEWEST or np.linalg.matrix_rank(np.diff(samples.u[starts], axis=0)) < nu:
         return samples, []
     u, y = (values[starts[:, None] + np.arange(length)] for values in (samples.u, samples.y))
-    change = (y - y[:, : max(length // 50, 1)].mean(axis=(0, 1))) / (samples.output_spread + 1e-300)
+    firsts = y[:, : max(length // 50, 1)].mean(axis=1)
+    if (np.ptp(firsts, axis=0) > _ALIKE * samples.output_spread).any():
+        return samples, []
+    change = (y - firsts.mean(axis=0)) / (samples.output_spread + 1e-300)
     left, terms = _lag_of(np.concatenate([u, np.ones_like(u[..., :1])], axis=2), change)
     if not _BETTER * left < _lag_of(u - u[:, :1], change)[0]:
         return samples, []

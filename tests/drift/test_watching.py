@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import lpvstream
 from support.drifting import Run, entries, heat, heater, held_steps, watch
 
 WINDOW, START, STOP, END = 4_000, 5_130, 6_570, 11_000
@@ -105,3 +106,16 @@ def test_an_input_sensor_that_reads_far_outside_its_range_is_a_fault(rng, gain, 
     (alarm,) = entries(reports)
     assert START < alarm["time"] < START + 400
     assert reports[-1]["state"] == "alarm"
+
+
+def test_a_misfit_where_the_scheduling_seldom_goes_is_no_alarm(rng):
+    times = np.arange(END)
+    flow = 1.5 + 0.3 * np.sin(times / 90) + 0.25 * np.sin(times / 37)
+    u = held_steps(rng, END)
+    # The gain follows 1 / flow, and falls off further below the lowest flows of the first window.
+    flow[WINDOW:] -= 0.02
+    rows = np.c_[heat(u, rng, valve=lambda v: v / flow * (1 - 8 * (1.0 - flow).clip(0))), flow]
+    model = lpvstream.identify(*np.hsplit(rows[:WINDOW], 3), order=2)
+    assert not entries(watch(model, rows, WINDOW))
+    rows[8_000:, 1] += 0.5
+    assert 8_000 < entries(watch(model, rows, WINDOW))[0]["time"] < 8_200

@@ -8,8 +8,11 @@ import pytest
 from scipy import signal
 
 import lpvstream
-from benchmarks._process import Path, held_levels, run, slow_load
+from benchmarks._process import Path, cycle, held_levels, run, slow_load, wander
 from lpvstream import LpvstreamError, Model
+from lpvstream._core import Samples
+from lpvstream._options import Options
+from lpvstream._select.dataset import Dataset
 from lpvstream._signals import Signals
 from lpvstream._signals.lift import RowLift
 from support.naive_model import naive_run
@@ -45,6 +48,25 @@ def test_a_subscriber_needs_only_the_equations_and_the_expressions(valve):
 def test_a_linear_plant_gets_none_and_a_signal_that_does_not_matter_is_dropped():
     record = replace(run([Path()]), load=slow_load(np.random.default_rng(5), 3000))
     assert record.identify(learn=True).scheduling == ()
+
+
+@pytest.mark.parametrize("trouble", [wander, cycle])
+def test_no_function_takes_up_a_disturbance(trouble):
+    record = trouble(run([Path(slope=0.5)], n=2000), np.random.default_rng(1), 0.5)
+    assert record.identify(learn=True).scheduling == ("load",)
+
+
+def test_a_curve_is_found_beside_a_drift():
+    model = wander(run([Path(curve=1.5)], n=2000), np.random.default_rng(2), 0.3).identify(learn=True)
+    assert run([Path(curve=1.5)], 1, noise=0).fit_of(model) > 90
+
+
+def test_no_stretch_of_a_long_record_starts_where_it_is_held_out():
+    record, signals = run([Path()], n=20_000), Signals.numbered(1, 1, 0)
+    data = Dataset.prepare(Samples.from_rows(signals, np.c_[record.u, record.y]), Options(), np.empty(0))
+    for most in (3000, 8000, 11_000):
+        part = data.centred.where(data.thinned(most))
+        assert len(part) > most / 2 and not np.isin(part.positions[part.age < 20], data.held_out).any()
 
 
 def test_functions_of_an_input_and_of_a_given_signal_with_two_outputs():

@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 import lpvstream
+from benchmarks._process import held_levels
 from lpvstream import LpvstreamError, Model, StreamingIdentifier
 
 NAMES = {"inputs": ["steam", "draw"], "outputs": ["top", "level"]}
@@ -52,6 +53,50 @@ def test_runs_that_are_each_logged_from_their_step():
     u = [size * (np.arange(150) >= 1) for size in (1.0, -2.0, 3.0, -1.5)]
     model = lpvstream.identify(u, [noisy(rng, lag(each, 2, 20, 5), 0.03) for each in u])
     assert figures(model.quality["paths"][0][0]) == pytest.approx([2, 20, 5], rel=0.1)
+
+
+def motor(u, zone):
+    """From standstill, with a dead time of 2 and a time constant of 10."""
+    return lag(np.r_[0, u - u.clip(-zone, zone)], 0.4, 10, 2)[1:]
+
+
+def ramps_and_steps(seed, zone):
+    rng = np.random.default_rng(seed)
+    inputs = [sign * u for u in (np.linspace(0, 7, 350), np.full(150, 7.0)) for sign in (1, -1)]
+    return inputs, [noisy(rng, motor(u, zone), 0.01) for u in inputs]
+
+
+@pytest.mark.parametrize(("seed", "zone"), [(0, 0.6), (1, 1.0)])
+def test_a_motor_with_friction_keeps_its_lag_and_is_called_nonlinear(seed, zone):
+    quality = lpvstream.identify(*ramps_and_steps(seed, zone)).quality
+    assert figures(quality["paths"][0][0])[1:] == pytest.approx([10, 2], rel=0.1)
+    assert any("`learn`" in warning for warning in quality["warnings"])
+
+
+def test_learning_finds_the_motors_dead_zone():
+    model = lpvstream.identify(*ramps_and_steps(2, 0.6), learn=True)
+    u = np.r_[np.zeros(20), np.repeat([0.4, 2, -5, -0.5, 1], 60)]
+    np.testing.assert_allclose(model.simulate(u)[:, 0], motor(u, 0.6), atol=0.03)
+
+
+def test_a_record_with_gaps_is_not_taken_for_runs_from_one_rest():
+    rng = np.random.default_rng(3)
+    y = noisy(rng, lag(u := steps(rng, 900, 50), 2, 15, 3), 0.05)
+    y[[210, 470, 655]] = np.nan
+    assert not lpvstream.identify(u, y).quality["warnings"]
+
+
+def test_a_level_that_first_swells_gets_no_false_dead_time():
+    def drum(seed):
+        rng = np.random.default_rng(seed)
+        steam, pulses = held_levels(rng, 3000, 180), held_levels(rng, 3100, 75)
+        feed = np.r_[np.full(40, steam[0]), steam[:-40]] + 0.8 * (pulses[100:] - pulses[:-100])
+        stored = 0.01 * np.cumsum(np.r_[np.full(6, feed[0]), feed[:-6]] - steam)
+        return np.c_[feed, steam], stored + lag(steam, 0.6, 25, 0) - lag(feed, 0.2, 15, 0), rng
+
+    (u, y, rng), (new_u, new_y, _) = drum(0), drum(1)
+    model = lpvstream.identify(u, noisy(rng, y, 0.03 * y.std()))
+    assert np.std(model.simulate(new_u, None, new_y[:300], 300)[:, 0] - new_y) < 0.1 * new_y.std()
 
 
 def test_a_given_order_counts_no_dead_time():

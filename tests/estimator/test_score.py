@@ -14,6 +14,7 @@ from lpvstream._core import Samples
 from lpvstream._options import Options
 from lpvstream._select import moves, search, seeds
 from lpvstream._select.dataset import Dataset
+from lpvstream._select.lags import DelayScan
 from lpvstream._select.next_model import compare
 from lpvstream._select.problems import Problems
 from lpvstream._signals import Signals
@@ -116,3 +117,17 @@ def test_an_output_of_mostly_noise_is_named():
 
 def test_a_slight_curve_gets_no_warning():
     assert "nonlinear" not in said(run([Path(curve=0.014)], n=20_000).identify(order=1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scan_finds_the_dead_time_that_least_squares_finds_one_by_one(seed):
+    record = run([Path(lags=(8.0,), delay=5 + 9 * seed)], seed, n=400, hold=25, noise=0.2)
+    u, y = record.u[:, 0], record.y
+
+    def squares(delay, lag):
+        response = Path(lags=(lag,), delay=delay).respond(u, 0)
+        return np.linalg.lstsq(np.c_[response, np.ones(len(u))], y)[1].item()
+
+    best = min((squares(delay, 2 ** (k / 8)), delay) for delay in range(40) for k in range(16, 32))[1]
+    samples = Samples.from_rows(Signals.numbered(1, 1, 0), np.c_[u, (y - y.mean()) / y.std()])
+    assert DelayScan(samples, Options(), at_rest=True).best(1, white=True).paths[0].delay == best

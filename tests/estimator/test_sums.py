@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
-from lpvstream._core import Samples, System
+from lpvstream._analysis.fit import Fit
+from lpvstream._core import Samples, Structure, System
 from lpvstream._core.blas import solve_positive
 from lpvstream._core.cores import all_cores
+from lpvstream._core.filters import filtered
 from lpvstream._core.information import symmetric
 from lpvstream._core.invariant import invariant_sums
 from lpvstream._core.points import farthest
@@ -188,3 +191,32 @@ def test_triangles_are_mirrored_and_solved_at_every_size(size):
     np.testing.assert_array_equal(symmetric(np.stack([lower + litter] * 2)), [whole] * 2)
     np.testing.assert_allclose(whole @ solve_positive((lower + litter).T, right), right, atol=1e-12)
     assert not size or solve_positive(-whole, right) is None
+
+
+@pytest.mark.parametrize("shape", [(1,), (2, 50), (3, 2, 17)])
+def test_the_filter_equals_scipys(shape):
+    x = np.random.default_rng(0).normal(size=shape)
+    np.testing.assert_allclose(filtered(x, 0.7, -0.4, 0.9), lfilter([0.7, -0.4], [1, -0.9], x))
+
+
+@pytest.mark.parametrize("criterion", ["prediction", "simulation"])
+def test_the_sums_from_rest_equal_finite_differences(criterion):
+    rng, signals = np.random.default_rng(0), Signals.numbered(2, 1, 1)
+    rows = rng.normal(size=(91, 4))
+    rows[40] = np.nan
+    samples = Samples.from_rows(signals, rows).delayed((0, 2), (0, 41))
+    system = System.zeros(2, 2, 1, 1)
+    system.theta[:] = 0.15 * rng.normal(size=system.theta.shape)
+    structure = Structure.of(system, 0)
+    system = structure.imposed(system)
+    fit = Fit(Problem(samples, criterion, samples.weights), system, structure, np.zeros((2, 2)))
+    free, slopes = np.argwhere(structure.mask(system)), []
+    for place in free:
+        moved = system.copy()
+        moved.theta[*place] += 1e-7
+        slopes.append((fit.errors - replace(fit, system=moved).errors)[:, 0] / 1e-7)
+    J, normal = np.array(slopes) / np.sqrt(fit.covariance.item()), fit.linearise(free)
+    np.testing.assert_allclose(normal.information, J @ J.T, atol=1e-3)
+    np.testing.assert_allclose(
+        normal.gradient, J @ fit.errors[:, 0] / np.sqrt(fit.covariance.item()), atol=1e-3
+    )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lpvstream
+from benchmarks._process import Path, held_levels
 from lpvstream._options import Options
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, realize
@@ -57,3 +58,12 @@ def test_the_model_that_dates_old_blocks_outlives_a_restart():
     restored = restarted.job().memory.anchor
     assert (restored.tolerance, restored.tick) == (anchor.tolerance, anchor.tick)
     assert restored.model.at([0.5]).gain() == pytest.approx(anchor.model.at([0.5]).gain())
+
+
+def test_a_curved_plant_goes_on_getting_models_as_its_best_gain_wanders():
+    rng, tracker = np.random.default_rng(4), Tracker(Signals.numbered(1, 1, 0), Options(), 2000, 1.0)
+    reach = np.repeat([1.0, 1.0, 1.3, 1.3, 1.6], 1000)
+    u = reach * held_levels(rng, 5000, 30)
+    rows = np.c_[u, Path(curve=0.8).respond(u, 0) + 0.05 * rng.normal(size=5000)]
+    published = [outcome_of(tracker, part).model is not None for part in np.split(rows, 5)]
+    assert sum(published) >= 4
