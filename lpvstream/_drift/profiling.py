@@ -29,7 +29,7 @@ _WANDER = 0.02
 _LEAST_MARGIN = 1.2  # of the level
 _PULSE_MARGIN = 1.5
 _RANGE_MARGIN = 0.1  # of an output's range
-_SELDOM = 0.05  # of the samples
+_PIECES, _SELDOM = 40, 0.2  # of the healthy record, and a share of those
 _COLLINEAR = 1e-3  # of the inputs' variance, and of a signature's energy
 _FORGOTTEN = 1e-3  # of a wrong state
 _BIAS_RISK = 1e-4
@@ -150,7 +150,6 @@ def _blank(
 ) -> Profile:
     nu, ny, n_p = model.signals.sizes
     u, y, _ = model.signals.split(scaling.apply(rows := rows[np.isfinite(rows).all(axis=1)]))
-    p = model.signals.split(rows)[2]
     inputs = u.T @ u / len(u)
     margin = _RANGE_MARGIN * np.ptp(y, axis=0)
     return Profile(
@@ -176,8 +175,16 @@ def _blank(
         quiet=0.0,
         noisy=np.zeros(ny),
         output_range=np.array([y.min(axis=0) - margin, y.max(axis=0) + margin]),
-        usual_scheduling=np.quantile(p, [_SELDOM, 1 - _SELDOM], axis=0)
-        + np.outer([-0.01, 0.01], np.ptp(p, axis=0)),
+        usual_scheduling=_often_reached(model.signals.split(rows)[2]),
+    )
+
+
+def _often_reached(p: np.ndarray) -> np.ndarray:
+    """The range, (2, n_p), less the ends that only a few pieces of the record reach."""
+    pieces, margin = np.array_split(p, min(_PIECES, len(p))), 0.01 * np.ptp(p, axis=0)
+    low = np.quantile([piece.min(axis=0) for piece in pieces], _SELDOM, axis=0)
+    return np.array(
+        [low - margin, np.quantile([piece.max(axis=0) for piece in pieces], 1 - _SELDOM, axis=0) + margin]
     )
 
 

@@ -83,25 +83,29 @@ def with_functions(
         by_prediction = (
             options.refine is True and not data.interpolated and feedback.may_bias(simulator, predictor)
         )
-    if by_prediction:
-        firsts = [learner.first(predictor)]
-        if is_disturbed and any(
-            origin.nonlinear for _, origin in plain
-        ):  # it may be all that the disturbance is
-            firsts.append(learner.on_simulation_error(firsts[0]))
-    else:
-        firsts = [
-            learner.first(fit) for fit in [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
-        ]
+    starts = (
+        [predictor] if by_prediction else [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
+    )
     compared = learner.on_prediction_error if by_prediction else learner.on_simulation_error
-    best = min((compared(learner.grown(first)) for first in firsts), key=lambda each: each.score)
+    firsts = [learner.first(start) for start in starts]
+    ends = [compared(learner.grown(first)) for first in firsts]
+    # The disturbance of a nonlinear plant may be nothing but that, and a free run then shows it better.
+    if is_disturbed and (
+        len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
+    ):
+        ends.append(compared(learner.grown(learner.on_simulation_error(firsts[0]))))
+    best = min(ends, key=lambda each: each.score)
     if not any(function.price for function in best.functions):
         return _without_idle_signals(plain)
     learned = learner.finished(best)
-    rivals = [part for part, _ in plain]
-    if not _held_out_loss([learned], by_prediction) < _held_out_loss(rivals, by_prediction) or (
-        is_disturbed and _held_out_loss([learned], False) > _held_out_loss(rivals, False) + score.FAR_APART
-    ):
+
+    def gain(by_prediction: bool) -> float:
+        return _held_out_loss([part for part, _ in plain], by_prediction) - _held_out_loss(
+            [learned], by_prediction
+        )
+
+    # Beside a disturbance even a slight curve is proved, and is worth having only if the free run shows it.
+    if not gain(by_prediction) > 0 or (is_disturbed and not gain(False) > score.FAR_APART):
         return plain
     origin = plain[0][1]
     notes = [note for _, each in plain for note in each.data.warnings]

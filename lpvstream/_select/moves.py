@@ -222,7 +222,9 @@ def slower_poles(_problems: Problems, fit: Fit) -> Iterator[Fit]:
         return
     slowest = 2 * problem.slowest
     for limit in (slowest, None) if slowest < len(fit.errors) and not problem.measured else (None,):
-        yield (looser := refine(fit.reweighted(replace(fit.problem, slowest=limit)), STEPS))
+        looser = refine(fit.reweighted(replace(problem, slowest=limit)), STEPS)
+        if not problem.measured or looser.growth < BRINK**3:  # with room for the last refinements
+            yield looser
         if not looser.at_limit:
             return
 
