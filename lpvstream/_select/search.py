@@ -253,8 +253,8 @@ def best_simulator(problems: Problems, predictor: Fit, nonlinear: bool, progress
     # Interpolation only looks like feedback.
     if not problems.score(best) < np.inf or (not data.interpolated and feedback.may_bias(best, predictor)):
         return predictor
-    # Outside the model set a predictor's free run is good only by luck, unless the rest is a disturbance.
-    luck = 2 * score.RISK * (nonlinear and not predictor.structure.disturbances)
+    # On a nonlinear plant a predictor's free run is good only by luck. Under a disturbance its rival's is.
+    luck = 2 * score.RISK * (nonlinear - bool(predictor.structure.disturbances))
     return best if problems.score(best) < score.free_run_score(predictor, data.options) + luck else predictor
 
 
