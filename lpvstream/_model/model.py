@@ -13,6 +13,7 @@ from lpvstream._model import export, given, linearization, plots, runs, storage,
 from lpvstream._model.certificate import Certificate, certificate
 from lpvstream._model.data import ModelData
 from lpvstream._model.frozen import FrozenModel, freeze
+from lpvstream._model.parts import longest_dead_time
 from lpvstream._model.scheduling import as_vector, point_warnings, scheduling_point, warn
 from lpvstream._model.snapshot import read_snapshot, write_snapshot
 from lpvstream._model.uncertainty import Uncertainty
@@ -134,7 +135,8 @@ class Model(ModelData):
 
         def free_run(table: np.ndarray) -> np.ndarray:
             u, y, p = as_arguments(self.signals, table)
-            warmup = min(_PLOT_WARMUP + max(self._delays, default=0), len(table) // 2)
+            dead_time = max([longest_dead_time(self.structure), *self._delays])  # a file may lack a structure
+            warmup = min(_PLOT_WARMUP + dead_time, len(table) // 2)
             run = self.simulate(u, p, y, warmup)
             return np.where(past_warmup(table, warmup)[:, None], run, np.nan)
 

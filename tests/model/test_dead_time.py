@@ -1,6 +1,7 @@
 """A model with dead time equals the naive loop over its snapshot, which has the delay lines as states."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -87,3 +88,14 @@ def test_a_delay_line_reaches_across_pieces_and_not_across_gaps(cuts, gaps):
             assert np.isnan(row).all()
         else:
             assert row.tolist() == [rows[t - 1, 0], rows[t - 4, 1], rows[t, 2]]
+
+
+def test_a_plot_warms_up_for_the_longest_dead_time_of_any_path():
+    """Outputs that were fitted apart share only the shortest, and keep the rest in states."""
+    shared = delayed([2, 0])
+    model = replace(shared, structure={"delays": [2, 0], "parts": [{"delays": [2, 0]}, {"delays": [30, 0]}]})
+    u, y, p = random_record(model)
+    columns = dict(zip(model.signals.channels, np.hstack([u, y, p]).T, strict=True))
+    data = {name: np.resize(column, 300) for name, column in columns.items()}
+    for each, warmup in ((shared, 52), (replace(shared, structure={}), 52), (model, 80)):
+        assert np.isfinite(np.array(each.plot(data).data[1].y, float)).argmax() == warmup
