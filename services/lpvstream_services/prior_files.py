@@ -43,7 +43,8 @@ def _healthy_table(path: Path, spec: PlantSpec) -> np.ndarray:
     from lpvstream_services.files.record import read_record  # loads pandas, which most services do without
 
     record = read_record(path, spec.channels)
-    sampled = on_grid(record, spec.signals.outputs, spec.sample_time)
+    average = spec.options.feedthrough is not False
+    sampled = on_grid(record, spec.signals.outputs, spec.sample_time, average_outputs=average)
     for note in (*record.notes, *sampled.notes):
         _log.warning("%s: %s: %s", spec.name, path, note)
     if sampled.sample_time is not None and differ(sampled.sample_time, spec.sample_time):

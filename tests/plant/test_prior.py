@@ -117,3 +117,13 @@ def test_a_baseline_of_another_plant_does_not_suit_the_model(files, tmp_path):
     rows[:, 2:4] = np.random.default_rng(0).normal(size=(2_000, 2))
     with pytest.raises(LpvstreamError, match="worse than a constant"):
         start(Driver(baseline=write_rows(tmp_path / "other.csv", rows), model=files["model"]))
+
+
+@pytest.mark.parametrize("feedthrough", [True, False])
+def test_a_fast_baseline_has_its_outputs_averaged_only_with_feedthrough(tmp_path, feedthrough):
+    """A mean over the step would show the outputs answering within it."""
+    times = np.arange(400) / 4
+    path = write_rows(tmp_path / "fast.csv", np.tile(times[:, None], 6), **{"Time (s)": times})
+    (table,) = read_prior(Driver(baseline=[path], feedthrough=feedthrough).spec).records
+    lead = table[1:-1, 2] - np.arange(1, len(table) - 1)
+    assert len(table) >= 99 and ((lead > 0.25).all() if feedthrough else (lead == 0).all())
