@@ -6,6 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lpvstream_services.plant.ingest.backlog import Backlog
+from lpvstream_services.plant.ingest.collector import Collector
+from lpvstream_services.plant.ingest.jumps import RecentRows, Row, Seen
 from support.payloads import EPOCH, Feed, columns
 
 QUICK = settings(max_examples=60, derandomize=True, deadline=None)
@@ -202,3 +205,30 @@ def test_the_state_stays_small():
     feed = Feed()
     feed.send_rows(range(50_000), block=1000)
     assert len(msgpack.packb(feed.ingest.state())) < 1000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_index_for_a_long_message_recalls_what_a_scan_does(seed):
+    rng, scanned, indexed = np.random.default_rng(seed), RecentRows(1.0, 50), RecentRows(1.0, 50)
+    times, digests, seen = rng.integers(0, 600, 1500) / 4, rng.integers(-1, 2, 1500), set()
+    rows = [Row(time, digest, []) for time, digest in zip(times.tolist(), digests.tolist(), strict=True)]
+    for part in (rows[:40], rows[40:400], rows[400:]):  # empty, partly filled, and gone round
+        with indexed.indexed():
+            for asked, added in zip(part[::2], part[1::2], strict=True):
+                seen.add(verdict := scanned.recall(asked, 150.0))
+                assert indexed.recall(asked, 150.0) is verdict
+                scanned.add(added)
+                indexed.add(added)
+    assert seen == set(Seen)
+
+
+def test_a_backlog_gives_up_exactly_the_values_between_two_times():
+    rng, backlog, held = np.random.default_rng(0), Backlog(Feed().spec, Collector(2, 1.0)), [{}, {}]
+    for count in (0, 5, 900, 1, 40, 0, 900, 7):
+        for channel, time, number in rng.integers(0, [2, 1000, 99], (count, 3)).tolist():
+            backlog.add(channel, time, number)
+            held[channel][time] = number
+        start, stop = sorted(rng.integers(0, 1000, 2).tolist())
+        expected = [[(t, own.pop(t)) for t in range(start, stop + 1) if t in own] for own in held]
+        assert backlog.release(start, stop) == expected
+        assert backlog.active == any(held)

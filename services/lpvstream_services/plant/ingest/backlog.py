@@ -1,6 +1,8 @@
 """Old values that a gateway kept during an outage, and sends among its live ones."""
 
+import bisect
 import math
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ _FEWEST_NAMED = 3
 _CHUNK = 5000  # values of one channel that are handed on without waiting for the rest
 _SHORT_WAIT = 30.0  # seconds for which a stretch that is too short may still grow
 _SPANS_KEPT = 64
+_MOST_INSERTED = 200  # times that are put in their places one by one; sorting is quicker for more
 
 Runs = list[list[tuple[float, float]]]  # each channel's (time, number), in order of time
 
@@ -31,6 +34,7 @@ class Backlog:
         self._spec, self._collector, self._step = spec, collector, spec.sample_time
         self._patience = max(spec.max_wait, 3 * self._step)
         self._values: list[dict[float, float]] = [{} for _ in spec.sources]
+        self._ordered: list[list[float]] = [[] for _ in spec.sources]  # their times, as of the last release
         self._seeds: Runs = [[] for _ in spec.sources]  # the last values of a chunk, which may still hold
         self._filled: list[list[float]] = []
         self._due = _CHUNK
@@ -67,13 +71,18 @@ class Backlog:
         return None
 
     def release(self, start: float, stop: float) -> Runs:
-        """Give up the values between two times to the caller."""
-        runs = [
-            sorted(item for item in values.items() if start <= item[0] <= stop) for values in self._values
-        ]
-        for values, run in zip(self._values, runs, strict=True):
-            for time, _ in run:
-                del values[time]
+        """Give up the values between two times to the caller. Every jump of the clock asks, so none scans."""
+        runs = []
+        for values, times in zip(self._values, self._ordered, strict=True):
+            new = list(islice(reversed(values), len(values) - len(times)))
+            if len(new) > _MOST_INSERTED:
+                times[:] = sorted(times + new)
+            else:
+                for time in new:
+                    bisect.insort(times, time)
+            between = slice(bisect.bisect_left(times, start), bisect.bisect_right(times, stop))
+            runs.append([(time, values.pop(time)) for time in times[between]])
+            del times[between]
         self.active = any(self._values)
         return runs
 
@@ -146,6 +155,7 @@ class Backlog:
     def restore(self, state: list[Any]) -> None:
         """The wait begins anew."""
         self._values = [dict(zip(*pair, strict=True)) for pair in state[0]]
+        self._ordered = [[] for _ in self._values]
         self._seeds, self._filled = [[tuple(pair) for pair in seed] for seed in state[1]], list(state[2])
         self.active = self._arrived = any(self._values)
 

@@ -4,8 +4,11 @@ A resent sample repeats a time and its values, while a reset clock repeats the t
 stays alone, while a reset clock goes on from it.
 """
 
+import bisect
 import enum
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +50,12 @@ def jump_notice(seconds: float) -> str:
     return f"The timestamps jumped {direction} by {abs(seconds):.6g} s, and are followed from there."
 
 
+def _beside(index: list[tuple[float, int]], key: tuple[float, int]) -> list[tuple[float, int]]:
+    """The entries on either side of the place of `key`."""
+    at = bisect.bisect_left(index, key)
+    return index[max(at - 1, 0) : at + 1]
+
+
 class RecentRows:
     """Times and digests of the newest samples, and of the first, where an uptime counter starts again."""
 
@@ -55,7 +64,18 @@ class RecentRows:
         self._times = np.empty(capacity)
         self._digests = np.empty(capacity, dtype=np.int64)
         self._written = 0
+        self._index: list[tuple[float, int]] | None = None
         self.restart()
+
+    @contextmanager
+    def indexed(self) -> Iterator[None]:
+        """Keeps a sorted copy, for many look-ups and `add`s. It is too large to keep for every plant."""
+        times, row_digests = self._times[: self._written], self._digests[: self._written]
+        self._index = sorted(zip(times.tolist(), row_digests.tolist(), strict=True))
+        try:
+            yield
+        finally:
+            self._index = None
 
     def restart(self) -> None:
         """Begin the life of another clock. The newest samples of the old one stay known."""
@@ -64,6 +84,10 @@ class RecentRows:
 
     def add(self, row: Row) -> None:
         at = self._written % len(self._times)
+        if (index := self._index) is not None:
+            if self._written >= len(self._times):
+                del index[bisect.bisect_left(index, (self._times.item(at), self._digests.item(at)))]
+            bisect.insort(index, (row.time, row.digest))
         self._times[at], self._digests[at] = row.time, row.digest
         if self._total < _FIRST_KEPT:
             self._first[row.time] = row.digest
@@ -87,6 +111,8 @@ class RecentRows:
     def resent(self, row: Row) -> bool:
         if self._first.get(row.time) == row.digest:
             return True
+        if self._index is not None:
+            return (row.time, row.digest) in _beside(self._index, (row.time, row.digest))
         same_time = np.flatnonzero(self._times[: self._written] == row.time)
         return row.digest in self._digests[same_time].tolist()
 
@@ -94,7 +120,8 @@ class RecentRows:
         if self.resent(row):
             return Seen.RESENT
         times = self._times[: self._written]
-        distances = np.abs(np.concatenate([times, list(self._first)]) - row.time)
+        near = times if self._index is None else [time for time, _ in _beside(self._index, (row.time, 0))]
+        distances = np.abs(np.concatenate([near, list(self._first)]) - row.time)
         if distances.min(initial=math.inf) < self._step / 2:
             return Seen.TAKEN
         if self._total <= len(times):

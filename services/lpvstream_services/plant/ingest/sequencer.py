@@ -1,6 +1,7 @@
 """Whole rows onto the time grid: each sample once, and a gap wherever one is missing."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from lpvstream_services.plant.ingest.spec import IngestSpec
 
 _REMEMBERED = 16_384
 _LONE_SAMPLES = 5
+_MANY_ROWS = 1000  # in one block: beyond that, sorting the remembered rows beats scanning them for each
 
 
 class Sequencer:
@@ -55,8 +57,9 @@ class Sequencer:
         if steady := self.push_steady(times, table):
             return steady
         times = np.clip(times, -END_OF_TIME, END_OF_TIME)
-        for row in map(Row, times.tolist(), digests(table).tolist(), table.tolist()):
-            self._admit(row, now)
+        with self._guard.recent.indexed() if len(times) > _MANY_ROWS else nullcontext():
+            for row in map(Row, times.tolist(), digests(table).tolist(), table.tolist()):
+                self._admit(row, now)
         self._collector.duplicates += self._guard.take_dropped()
         return self._collector.take() if math.isnan(now) else self.flush(now)
 
