@@ -12,6 +12,11 @@ class DataError(LpvstreamError):
     """The request is sound, but this data cannot give a model."""
 
 
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    """As in "1 sample" and "1,200 samples". plural: where it is not the singular with an s."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or else lists them."""
     by_lower_case = {name.lower(): name for name in known}

@@ -9,6 +9,7 @@ import numpy as np
 
 from lpvstream._core import Samples
 from lpvstream._core.samples import marking, stretches
+from lpvstream._errors import counted
 
 _PLACES_NAMED = 3
 
@@ -91,13 +92,13 @@ def listed(samples: Samples, labels: Iterable[Label]) -> list[dict[str, Any]]:
 
 def sentence(samples: Samples, label: Label) -> str:
     count, spans, signals = len(label.positions), label.spans, samples.signals
+    subject, verb = counted(count, "sample"), "was" if count == 1 else "were"
     if label.column is None:
-        return f"{count:,} sample(s) {_WORDS[label.why]} were left out."
+        return f"{subject} {_WORDS[label.why]} {verb} left out."
     kinds = {"input": signals.inputs, "output": signals.outputs, "scheduling": signals.scheduling}
     channel = [f"{kind} {name!r}" for kind, names in kinds.items() for name in names][label.column]
     places = [f"{a:,}" + f" to {b - 1:,}" * (b - a > 1) for a, b in spans[:_PLACES_NAMED]]
-    more = f" and in {len(spans) - _PLACES_NAMED} more place(s)" * (len(spans) > _PLACES_NAMED)
+    more = f" and in {counted(len(spans) - _PLACES_NAMED, 'more place')}" * (len(spans) > _PLACES_NAMED)
     return (
-        f"The {channel} {_WORDS[label.why]} at sample {'; '.join(places)}{more}. "
-        f"{count:,} sample(s) were left out."
+        f"The {channel} {_WORDS[label.why]} at sample {'; '.join(places)}{more}. {subject} {verb} left out."
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvstream._errors import LpvstreamError, suggestion
+from lpvstream._errors import LpvstreamError, counted, suggestion
 from lpvstream._model.data import ModelData
 from lpvstream._signals import Reference, Signals
 from lpvstream._signals.arrays import as_floats
@@ -20,7 +20,7 @@ def as_vector(name: str, values: Any, size: int, *, missing: bool = False) -> np
     vector = np.empty(0) if values is None else as_floats(name, values)
     if vector.size != size or vector.squeeze().ndim > 1:
         found = "none" if values is None else f"an array of shape {vector.shape}"
-        raise LpvstreamError(f"{name} must hold {size} value(s), but {found} was given.")
+        raise LpvstreamError(f"{name} must hold {counted(size, 'value')}, but {found} was given.")
     if not (missing or np.isfinite(vector).all()):
         raise LpvstreamError(f"{name} must be finite, not {vector.tolist()}.")
     return vector.reshape(size)

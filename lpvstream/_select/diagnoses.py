@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from lpvstream._core import Samples
-from lpvstream._errors import DataError
+from lpvstream._errors import DataError, counted
 from lpvstream._labels import readings, regulation
 from lpvstream._options import Options
 from lpvstream._signals import Signals
@@ -30,7 +30,8 @@ def failed_expressions(signals: Signals, rows: np.ndarray) -> np.ndarray:
 
 def describe_failures(signals: Signals, counts: np.ndarray) -> list[str]:
     return [
-        f"The scheduling expression {text!r} is not finite at {count} sample(s), which count as gaps."
+        f"The scheduling expression {text!r} is not finite at "
+        f"{counted(count, 'sample, which counts as a gap', 'samples, which count as gaps')}."
         for text, count in zip(signals.scheduling, counts, strict=True)
         if count
     ]
@@ -89,7 +90,7 @@ def check_channels(samples: Samples) -> np.ndarray:
         # Without noise, many outputs of a small plant are rightly collinear.
         if involved and (kind != "output" or len(involved) == 2):
             raise DataError(
-                f"The {kind}s {', '.join(map(repr, involved))} are collinear: one follows from the other(s), "
+                f"The {kind}s {', '.join(map(repr, involved))} are collinear: one follows from the rest, "
                 "so their effects cannot be told apart. Leave one out, or vary them independently."
             )
     return covariance

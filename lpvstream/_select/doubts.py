@@ -9,6 +9,7 @@ from scipy import special
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.score import gain_from_inputs
+from lpvstream._errors import counted
 from lpvstream._options import Options
 from lpvstream._refine.optimise import refine
 from lpvstream._select import moves, score, seeds
@@ -212,7 +213,8 @@ def warnings(data: Dataset, quality: dict[str, Any], open_gains: np.ndarray) -> 
         bends = np.diff(u, 2)[data.centred.age[2:] >= 2]
         if count <= _FEW_SINES and np.abs(bends).max(initial=0) <= 6 * bends.std() + 1e-9:
             yield (
-                f"Little excitation: the input {name!r} holds about {count} frequency(ies). "
+                f"Little excitation: the input {name!r} holds about "
+                f"{counted(count, 'frequency', 'frequencies')}. "
                 "Do not trust the model at others. Add steps, noise or more sines."
             )
     if data.interpolated and min(fit or 0 for fit in quality["simulation_fit"]) < 100 * (1 - _NEGLIGIBLE):

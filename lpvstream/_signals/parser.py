@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from itertools import accumulate
 
-from lpvstream._errors import LpvstreamError, suggestion
+from lpvstream._errors import LpvstreamError, counted, suggestion
 from lpvstream._signals.expression import Expression, Op, Reference, Step
 
 MAX_CHARACTERS = 2000
@@ -112,7 +112,7 @@ def _steps(node: ast.expr, names: list[str], depth: int) -> Iterator[Step]:
             if name not in _FUNCTIONS:
                 raise LpvstreamError(f"there is no function {name!r}. {suggestion(name, _FUNCTIONS)}")
             if len(arguments) != _FUNCTIONS[name].operands:
-                raise LpvstreamError(f"{name} takes {_FUNCTIONS[name].operands} argument(s).")
+                raise LpvstreamError(f"{name} takes {counted(_FUNCTIONS[name].operands, 'argument')}.")
             for argument in arguments:
                 yield from _steps(argument, names, depth + 1)
             yield _FUNCTIONS[name]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvstream._errors import DataError, LpvstreamError
+from lpvstream._errors import DataError, LpvstreamError, counted
 from lpvstream._options import OPEN_LOOP_METHODS, Options
 from lpvstream._signals import Signals
 from lpvstream._subspace.ridge import uses_kernel_form
@@ -46,7 +46,7 @@ def usual_layout(signals: Signals, options: Options) -> Layout:
         if options.order and window and options.order > window * n_outputs:
             raise LpvstreamError(
                 f"order {options.order} needs {name} of at least {shortest_future(options.order, n_outputs)} "
-                f"with {n_outputs} output(s), not {window}."
+                f"with {counted(n_outputs, 'output')}, not {window}."
             )
     if options.order_criterion and not (options.refine or WEIGHTINGS[method_of(options)].canonical):
         raise LpvstreamError("order_criterion needs a likelihood: use the method cca or ss-arx, or refine.")

@@ -49,7 +49,7 @@ def test_a_single_sine_is_too_little_excitation(digits):
 
 
 def test_an_expression_that_is_not_finite_is_named():
-    with pytest.raises(DataError, match=r"'log\(w\)' is not finite at 1500"):
+    with pytest.raises(DataError, match=r"'log\(w\)' is not finite at 1,500 samples, which count as gaps"):
         lpvstream.identify(U, Y, {"w": -2 + P[:, 0]}, scheduling=["log(w)"])
     model = lpvstream.identify(U, Y, {"w": P[:, 0]}, scheduling=["sqrt(w + 0.99)"], order=2)
     assert "'sqrt(w + 0.99)' is not finite" in model.quality["warnings"][0]
