@@ -292,7 +292,7 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
             "On recent samples that it was not fitted to, the new model diverges, unlike the current model.",
             False,
         )
-    if any(new.final.fragility for new in candidates) and not any(old.fit.fragility for old in current):
+    if any(new.final.fragility for new in candidates) and not any(map(_is_unproven, current)):
         return "A little beyond these samples the new model would diverge, unlike the current model.", False
     splits = [each.split for each in (*candidates, *current)]  # type: ignore[attr-defined]
     held_out = [each.samples.positions[each.times] for each in splits]
@@ -312,6 +312,14 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
         f"On recent samples that it was not fitted to, the new model has a {kind} error {excess:.1f}% "
         "above that of the current model."
     ), False
+
+
+def _is_unproven(current: Current) -> bool:
+    """Whether it is fragile itself, or has not seen all of the window's scheduling."""
+    samples, (low, high) = current.data.centred, current.model.scheduling_range.T
+    p = samples.signals.split(samples.values * samples.scaling.scale + samples.scaling.centre)[2]
+    beyond = np.maximum(low - p.min(axis=0), p.max(axis=0) - high)
+    return bool(current.fit.fragility or np.any(beyond > (high - low) / 10))
 
 
 def compare(errors: np.ndarray, rival: np.ndarray) -> tuple[float, float]:
