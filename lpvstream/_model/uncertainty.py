@@ -11,6 +11,7 @@ from lpvstream._checks import is_number
 from lpvstream._core import Samples, Scaling, Structure
 from lpvstream._errors import DataError, LpvstreamError
 from lpvstream._labels import belied_by, cleaned, without
+from lpvstream._labels.runs import from_common_rest
 from lpvstream._model.data import ModelData
 from lpvstream._model.frozen import freeze, unit_circle
 from lpvstream._model.parts import split
@@ -99,6 +100,7 @@ def _widths(model: ModelData, bands: Bands, scaling: Scaling, p: Any, omega: np.
 
 def _placed(model: ModelData, samples: Samples, criterion: str) -> Fit:
     count = model.structure.get("starts_at_rest")
+    samples = from_common_rest(samples)[0] if count else samples
     rests_at = samples.positions[samples.bounds[:-1]][: count if type(count) is int else 0]
     return place(
         model._system, criterion, samples.as_fitted(model._delays, tuple(rests_at)), model._structure

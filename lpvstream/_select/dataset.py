@@ -14,9 +14,9 @@ from lpvstream._errors import DataError
 from lpvstream._labels import Label, belied_by, cleaned, listed, sentence, without
 from lpvstream._labels.logs import is_interpolated
 from lpvstream._labels.regulation import quiet_spells
+from lpvstream._labels.runs import from_common_rest
 from lpvstream._options import Options
 from lpvstream._select import diagnoses
-from lpvstream._select.runs import from_common_rest
 from lpvstream._select.validation import Split
 from lpvstream._signals import Signals
 from lpvstream._subspace.layouts import fewest_samples

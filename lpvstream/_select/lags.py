@@ -157,7 +157,7 @@ class DelayScan:
 
     def _response_of(self, position: int, lags: tuple[float, ...], integrates: bool) -> np.ndarray:
         poles = np.exp(-1 / np.array(lags))
-        first, *others = [*poles, *[1.0] * integrates]
+        first, *others = poles.tolist() + [1.0] * integrates
         response = filtered(self._moved[position], 0, np.prod(1 - poles), first)
         return filtered(response, 1, 0, others[0]) if others else response
 

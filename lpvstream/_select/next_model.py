@@ -116,7 +116,7 @@ def next_model(
             in_basis_of(old.fit, new, part) for old, (new, _), part in zip(current, best, parts, strict=True)
         ]
     hints = replace(hints, appraisals=appraisals, unappraised=unappraised)
-    refutes = better or (searching and best is contenders[-1]) or any(map(_is_refuted, current, best))
+    refutes = better or best is not contenders[0] or any(map(_is_refuted, current, best))
     return Successor(joined(parts), None, better, refutes, searching, hints)
 
 
@@ -292,8 +292,6 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
             "On recent samples that it was not fitted to, the new model diverges, unlike the current model.",
             False,
         )
-    if any(new.final.fragility for new in candidates) and not any(map(_is_unproven, current)):
-        return "A little beyond these samples the new model would diverge, unlike the current model.", False
     splits = [each.split for each in (*candidates, *current)]  # type: ignore[attr-defined]
     held_out = [each.samples.positions[each.times] for each in splits]
     if not len(common := functools.reduce(np.intersect1d, held_out)):
@@ -305,7 +303,13 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
     errors = [part[np.isin(times, common)] for part, times in zip(errors, held_out, strict=True)]
     ours, theirs = np.hstack(errors[: len(candidates)]), np.hstack(errors[len(candidates) :])
     gain, error = compare(ours, theirs)
-    if gain > -(margin := GATE_MARGIN * error + score.LEAST_GAIN):
+    margin, is_fragile = (
+        GATE_MARGIN * error + score.LEAST_GAIN,
+        any(new.final.fragility for new in candidates),
+    )
+    if is_fragile and gain <= margin and not any(map(_is_unproven, current)):
+        return "A little beyond these samples the new model would diverge, unlike the current model.", False
+    if gain > -margin:
         return None, gain > margin
     excess = 100 * np.expm1(min(-gain / ours.shape[1] / 2, 20))
     return (

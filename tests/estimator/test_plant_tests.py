@@ -9,6 +9,9 @@ from scipy import signal
 import lpvstream
 from benchmarks._process import held_levels
 from lpvstream import LpvstreamError, Model, StreamingIdentifier
+from lpvstream._core import Samples
+from lpvstream._labels.runs import from_common_rest
+from lpvstream._signals import Signals
 
 NAMES = {"inputs": ["steam", "draw"], "outputs": ["top", "level"]}
 
@@ -81,9 +84,18 @@ def test_learning_finds_the_motors_dead_zone():
 
 def test_a_record_with_gaps_is_not_taken_for_runs_from_one_rest():
     rng = np.random.default_rng(3)
-    y = noisy(rng, lag(u := steps(rng, 900, 50), 2, 15, 3), 0.05)
-    y[[210, 470, 655]] = np.nan
-    assert not lpvstream.identify(u, y).quality["warnings"]
+    for _ in range(300):
+        u = held_levels(rng, 600, 40)
+        rows = np.c_[u, noisy(rng, lag(u, 2, 15, 5), 0.02)]
+        rows[rng.integers(100, 500, rng.integers(1, 3))] = np.nan
+        assert not from_common_rest(Samples.from_rows(Signals.numbered(1, 1, 0), rows))[1]
+
+
+def test_the_bands_of_runs_from_one_rest_can_be_had_again():
+    rng, inputs = np.random.default_rng(0), [np.full(200, level) for level in (55.0, 60.0, 42.0)]
+    outputs = [noisy(rng, 20 + lag(np.r_[50, u], 2, 15, 5)[1:], 0.2) for u in inputs]
+    low, _, high = lpvstream.identify(inputs, outputs).uncertainty(inputs, outputs).gain()
+    assert 1.9 < low.item() < high.item() < 2.1
 
 
 def test_a_level_that_first_swells_gets_no_false_dead_time():

@@ -15,17 +15,20 @@ _BETTER = 4  # times less is left unexplained
 def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
     """With one sample of the inputs at rest before each segment, where all seem to have started from those.
 
-    They must start at about the same outputs. Each output's change is fitted by one lag of u - u_rest. That must do far better than with each segment's
-    own first inputs for u_rest. That rest then holds for every model, since a free
-    initial state would take up a step whole.
+    They must start at about the same outputs, and not where the one before ended, as after a mere gap. Each
+    output's change is fitted by one lag of u - u_rest, which must do far better than with each segment's own
+    first inputs for u_rest. That rest then holds for every model: a free state would take up a step whole.
     """
     (nu, _, _), starts = samples.signals.sizes, samples.bounds[:-1]
     length = min(np.diff(samples.bounds).min(), _MOST)
-    if not nu or length < _FEWEST or np.linalg.matrix_rank(np.diff(samples.u[starts], axis=0)) < nu:
+    if not 0 < nu < len(starts) or length < _FEWEST:
+        return samples, []
+    if np.linalg.matrix_rank(np.diff(samples.u[starts], axis=0)) < nu:
         return samples, []
     u, y = (values[starts[:, None] + np.arange(length)] for values in (samples.u, samples.y))
     firsts = y[:, : max(length // 50, 1)].mean(axis=1)
-    if (np.ptp(firsts, axis=0) > _ALIKE * samples.output_spread).any():
+    near, jumps = _ALIKE * samples.output_spread, np.abs(samples.y[starts[1:] - 1] - firsts[1:])
+    if (np.ptp(firsts, axis=0) > near).any() or (jumps < 2 * near).all():
         return samples, []
     change = (y - firsts.mean(axis=0)) / (samples.output_spread + 1e-300)
     left, terms = _lag_of(np.concatenate([u, np.ones_like(u[..., :1])], axis=2), change)
