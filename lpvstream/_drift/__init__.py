@@ -1,4 +1,4 @@
-"""Has the plant changed, since when, and in what? ReferenceTests against a frozen reference model."""
+"""Has the plant changed, since when, and in what? Tests against a frozen reference model."""
 
 from lpvstream._drift.monitor import Monitor
 from lpvstream._drift.settings import FEWEST_BLOCKS, Settings, block_length

@@ -27,7 +27,7 @@ def from_common_rest(samples: Samples) -> tuple[Samples, list[str]]:
         return samples, []
     u, y = (values[starts[:, None] + np.arange(length)] for values in (samples.u, samples.y))
     firsts = y[:, : max(length // 50, 1)].mean(axis=1)
-    near, jumps = _ALIKE * samples.output_spread, np.abs(samples.y[starts[1:] - 1] - firsts[1:])
+    near, jumps = _ALIKE * samples.output_spread, np.abs(samples.y[starts[1:] - 1] - samples.y[starts[1:]])
     if (np.ptp(firsts, axis=0) > near).any() or (jumps < 2 * near).all():
         return samples, []
     change = (y - firsts.mean(axis=0)) / (samples.output_spread + 1e-300)
