@@ -93,7 +93,11 @@ def with_functions(
     if is_disturbed and (
         len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
     ):
-        ends.append(compared(learner.grown(learner.on_simulation_error(firsts[0]))))
+        free_run = learner.grown(learner.on_simulation_error(firsts[0]))
+        if free_run.fit.cost < predictor.cost + score.FAR_APART:  # it leaves no more than that one's noise
+            ends, by_prediction, is_disturbed = [free_run], False, False
+        else:
+            ends.append(compared(free_run))
     best = min(ends, key=lambda each: each.score)
     if not any(function.price for function in best.functions):
         return _without_idle_signals(plain)
