@@ -70,46 +70,40 @@ def with_functions(
     predictor = predictors[0].fit if len(predictors) == 1 else search.best_shared(whole, progress)
     learner, options = _Learner(data, predictor.problem.samples.delays, progress), data.options
     simulator = plain[0][0].fit
+    must_predict = (
+        options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs
+    )
     # A free run would have its functions take up a disturbance, which the next record does not repeat.
     is_disturbed = all(fit.problem.measured for (_, fit), _ in plain) and predictor.structure.disturbances
-    by_prediction = bool(
-        options.refine == "prediction"
-        or predictor.needs_feedback
-        or not data.samples.signals.inputs
-        or is_disturbed
-    )
+    by_prediction = bool(must_predict or is_disturbed)
+
+    def is_biased(free_run: Fit, rival: Fit) -> bool:
+        return options.refine is True and not data.interpolated and feedback.may_bias(free_run, rival)
+
     if not by_prediction and (len(plain) > 1 or simulator.problem.measured):
-        simulator = search.free_runner(whole, predictor, progress)
-        by_prediction = (
-            options.refine is True and not data.interpolated and feedback.may_bias(simulator, predictor)
-        )
+        by_prediction = is_biased(simulator := search.free_runner(whole, predictor, progress), predictor)
     starts = (
         [predictor] if by_prediction else [simulator] + [predictor] * (simulator.free_run_error > _BADLY_OFF)
     )
     compared = learner.on_prediction_error if by_prediction else learner.on_simulation_error
     firsts = [learner.first(start) for start in starts]
     ends = [compared(learner.grown(first)) for first in firsts]
-    # The disturbance of a nonlinear plant may be nothing but that, and a free run then shows it better.
-    if is_disturbed and (
-        len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
-    ):
+    is_nonlinear = len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
+    if by_prediction and is_nonlinear and not must_predict:
+        # The nonlinearity may be all that looked like a disturbance or like feedback.
         free_run = learner.grown(learner.on_simulation_error(firsts[0]))
-        if free_run.fit.cost < predictor.cost + score.FAR_APART:  # it leaves no more than that one's noise
+        if free_run.fit.cost < predictor.cost + score.FAR_APART and not is_biased(free_run.fit, ends[0].fit):
             ends, by_prediction, is_disturbed = [free_run], False, False
         else:
             ends.append(compared(free_run))
     best = min(ends, key=lambda each: each.score)
     if not any(function.price for function in best.functions):
         return _without_idle_signals(plain)
-    learned = learner.finished(best)
-
-    def gain(by_prediction: bool) -> float:
-        return _held_out_loss([part for part, _ in plain], by_prediction) - _held_out_loss(
-            [learned], by_prediction
-        )
-
+    learned, rivals = learner.finished(best), [part for part, _ in plain]
     # Beside a disturbance even a slight curve is proved, and is worth having only if the free run shows it.
-    if not gain(by_prediction) > 0 or (is_disturbed and not gain(False) > score.FAR_APART):
+    shows = learned.fit.free_run_error < 0.9 * max(fit.free_run_error for _, fit in rivals)
+    is_better = _held_out_loss([learned], by_prediction) < _held_out_loss(rivals, by_prediction)
+    if not is_better or (is_disturbed and not shows):
         return plain
     origin = plain[0][1]
     notes = [note for _, each in plain for note in each.data.warnings]
