@@ -125,7 +125,12 @@ def _best(
     options, (output,) = problems.data.options, problems.data.samples.signals.outputs
     small = [*refined, *(seeds.from_lags(problems, each) for each in lags[len(refined) :])]
     small = [climb(problems, fit, progress, [moves.other_delays]) for fit in small]
-    firsts = sorted(small, key=problems.score)[:1] + [_resumed(problems, fit) for fit in known]
+    # One that leaves only noise is quickly climbed, and may shed a disturbance that was the grid's misfit.
+    firsts = [
+        climb(problems, fit, progress) if fit.white and fit.structure.disturbances else fit
+        for fit in sorted(small, key=problems.score)[:1]
+    ]
+    firsts += [_resumed(problems, fit) for fit in known]
     if output not in (options.integrating or ()):
         rivals = [Part(problems, fit) for fit in sorted(firsts, key=problems.score)[:1]]
         firsts += _shared_seeds(problems, lags[:1], progress, rivals)
