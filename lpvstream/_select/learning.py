@@ -92,7 +92,9 @@ def with_functions(
     if by_prediction and is_nonlinear and not must_predict:
         # The nonlinearity may be all that looked like a disturbance or like feedback.
         free_run = learner.grown(learner.on_simulation_error(firsts[0]))
-        if free_run.fit.cost < predictor.cost + score.FAR_APART and not is_biased(free_run.fit, ends[0].fit):
+        is_closer = free_run.fit.free_run_error < ends[0].fit.free_run_error
+        leaves_noise = free_run.fit.cost < predictor.cost + score.FAR_APART
+        if is_closer and leaves_noise and not is_biased(free_run.fit, ends[0].fit):
             ends, by_prediction, is_disturbed = [free_run], False, False
         else:
             ends.append(compared(free_run))
