@@ -59,7 +59,7 @@ def test_two_sines_give_a_model_with_a_warning():
     u = SINES.sum(axis=1)
     model = lpvstream.identify(u, signal.lfilter([0, 0.2], [1, -0.8], u))
     assert model.at().gain()[0, 0] == pytest.approx(1, abs=1e-3)
-    assert "about 2 frequency" in model.quality["warnings"][0]
+    assert "about 2 frequencies" in model.quality["warnings"][0]
 
 
 def test_a_step_test_is_excitation_enough():
