@@ -7,8 +7,8 @@ import numpy as np
 
 from lpvstream._core import System
 from lpvstream._core.lazy import cached_property
-from lpvstream._core.program import _LEAF, _NUMBER, evaluate
-from lpvstream._signals import Expression, Op, Reference, Signals
+from lpvstream._core.program import LEAF, differentiate, encoded, evaluate
+from lpvstream._signals import Expression, Reference, Signals
 
 _NEWTON_STEPS, _HALVINGS = 60, 30
 _BALANCED = 1e-9  # of the terms that an equation sums
@@ -16,17 +16,14 @@ _BALANCED = 1e-9  # of the terms that an equation sums
 
 def value_and_slopes(expression: Expression, values: Mapping[str, float]) -> tuple[float, list[float]]:
     """With each channel at rest: the value, and the derivative by each of `expression.references`."""
-    references, code, operands = expression.references, [], []
-    for step in expression.postfix:
-        code.append(_LEAF if isinstance(step, Reference) else int(step) if isinstance(step, Op) else _NUMBER)
-        operands.append(references.index(step) if isinstance(step, Reference) else step)
-    program = np.array(code, np.int64), np.array(operands, float), 0, len(code)
-    leaves, stack = np.array([[values[name] for name, _ in references]], float), np.empty((1, 2 * len(code)))
-    slopes = []
-    for seed in range(len(references)):
-        evaluate(*program, leaves, 0, 0, seed, stack)
-        slopes.append(float(stack[0, 1]))  # as it is: what `evaluate` returns hides an infinite slope
-    return float(stack[0, 0]), slopes
+    references, steps = expression.references, len(expression.postfix)
+    (code, operands), tape = encoded(expression.postfix, references), np.empty((1, 2 * steps))
+    value = evaluate(
+        code, operands, 0, steps, np.array([[values[name] for name, _ in references]], float), 0, 0, tape
+    )
+    differentiate(code, operands, 0, steps, tape)
+    slopes = np.bincount(operands[code == LEAF].astype(int), tape[0, 1::2][code == LEAF], len(references))
+    return value, slopes.tolist()
 
 
 @dataclass(frozen=True, eq=False)

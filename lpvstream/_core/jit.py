@@ -23,6 +23,11 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """For what a kernel calls at each sample. A call would count the references to each of its arrays."""
+    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
 def operation(definition: Callable[..., Any]) -> Callable[..., Any]:
     """For kernels to call. `definition` takes Numba's types, and returns a signature and its emitter."""
     return numba.extending.intrinsic(prefer_literal=True)(definition)

@@ -1,45 +1,54 @@
 """Self-scheduled expressions as code that kernels can run on the model's own output."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lpvstream._core.jit import kernel
+from lpvstream._core.jit import inlined, kernel
 from lpvstream._core.scaling import Scaling
 from lpvstream._signals import Op, Reference, Signals
+from lpvstream._signals.expression import Step
 
-_NUMBER, _LEAF = -1, -2
+NUMBER, LEAF = -1, -2
 
 
 class Program(NamedTuple):
-    code: np.ndarray  # (steps,): an Op, _NUMBER or _LEAF
-    operands: np.ndarray  # (steps,): the number, or the leaf's position
+    code: np.ndarray  # (steps,): an Op, NUMBER or LEAF
+    operands: (
+        np.ndarray
+    )  # (steps,): the number, the leaf's position, or the step that gives the first operand
     spans: np.ndarray  # (expressions, 3): position in p, first step, end
     leaves: np.ndarray  # (leaves, 2): the output's position or -1, and the delay
     centre: np.ndarray  # of [u, y, p]: expressions work in the user's units
     scale: np.ndarray
 
 
+def encoded(postfix: Sequence[Step], leaves: Sequence[Reference]) -> tuple[np.ndarray, np.ndarray]:
+    """`code` and `operands`, of one expression or of several in a row."""
+    code, operands, waiting = np.empty(len(postfix), np.int64), np.empty(len(postfix)), list[int]()
+    for k, step in enumerate(postfix):
+        if isinstance(step, Op):
+            code[k], operands[k] = step, waiting[-step.operands]
+            del waiting[-step.operands :]
+        else:
+            code[k], operands[k] = (
+                (LEAF, leaves.index(step)) if isinstance(step, Reference) else (NUMBER, step)
+            )
+        waiting.append(k)
+    return code, operands
+
+
 def assemble(signals: Signals, scaling: Scaling) -> Program:
-    code: list[int] = []
-    operands: list[float] = []
-    spans = []
+    steps, spans = list[Step](), []
     for i in signals.self_scheduled:
-        postfix = signals.expressions[i].postfix
-        spans.append((i, len(code), len(code) + len(postfix)))
-        for step in postfix:
-            if isinstance(step, Reference):
-                code.append(_LEAF)
-                operands.append(signals.leaves.index(step))
-            else:
-                code.append(step if isinstance(step, Op) else _NUMBER)
-                operands.append(step)
+        spans.append((i, len(steps), len(steps) + len(signals.expressions[i].postfix)))
+        steps += signals.expressions[i].postfix
     outputs = signals.outputs
     leaves = [(outputs.index(name) if name in outputs else -1, delay) for name, delay in signals.leaves]
     return Program(
-        np.array(code, np.int64),
-        np.array(operands, float),
+        *encoded(steps, signals.leaves),
         np.array(spans, np.int64).reshape(-1, 3),
         np.array(leaves, np.int64).reshape(-1, 2),
         scaling.centre.copy(),
@@ -47,40 +56,39 @@ def assemble(signals: Signals, scaling: Scaling) -> Program:
     )
 
 
-@kernel
+@inlined
 def evaluate(
-    code: np.ndarray,
-    operands: np.ndarray,
-    first: int,
-    end: int,
-    rows: np.ndarray,
-    t: int,
-    first_leaf: int,
-    seed: int,
-    stack: np.ndarray,
-) -> tuple[float, float]:
-    """The value of code[first:end], and its derivative by leaf number `seed`.
+    code: np.ndarray, operands: np.ndarray, first: int, end: int,
+    rows: np.ndarray, t: int, first_leaf: int, tape: np.ndarray,
+) -> float:  # fmt: skip
+    """The value of code[first:end], whose leaves are rows[t, first_leaf:].
 
-    The leaves are rows[t, first_leaf:]. stack: scratch, of which the first row takes two values per step.
+    tape[0, 2 k] receives the value of step k, and the next entry the slope of the step that uses it.
     """
-    top = -2
-    for step in range(first, end):
-        op = code[step]
-        if op == _NUMBER:
-            top += 2
-            value, slope = operands[step], 0.0
-        elif op == _LEAF:
-            top += 2
-            leaf = int(operands[step])
-            value, slope = rows[t, first_leaf + leaf], 1.0 if leaf == seed else 0.0
-        elif op < Op.ADD.value:
-            value, slope = _unary(op, stack[0, top])
-            slope = slope * stack[0, top + 1] if stack[0, top + 1] != 0 else 0.0
+    for k in range(first, end):
+        if code[k] == NUMBER:
+            tape[0, 2 * k] = operands[k]
+        elif code[k] == LEAF:
+            tape[0, 2 * k] = rows[t, first_leaf + int(operands[k])]
+        elif code[k] < Op.ADD.value:
+            tape[0, 2 * k], tape[0, 2 * k - 1] = _unary(code[k], tape[0, 2 * k - 2])
         else:
-            top -= 2
-            value, slope = _binary(op, stack[0, top], stack[0, top + 1], stack[0, top + 2], stack[0, top + 3])
-        stack[0, top], stack[0, top + 1] = value, slope
-    return stack[0, 0], stack[0, 1] if math.isfinite(stack[0, 1]) else 0.0
+            a = 2 * int(operands[k])
+            tape[0, 2 * k], tape[0, a + 1], tape[0, 2 * k - 1] = _binary(
+                code[k], tape[0, a], tape[0, 2 * k - 2]
+            )
+    return float(tape[0, 2 * end - 2])
+
+
+@inlined
+def differentiate(code: np.ndarray, operands: np.ndarray, first: int, end: int, tape: np.ndarray) -> None:
+    """After `evaluate`: turns the slopes into those of the whole expression, by the chain rule."""
+    tape[0, 2 * end - 1] = 1
+    for k in range(end - 1, first, -1):
+        if code[k] > 0:
+            for operand in range(1 + (code[k] >= Op.ADD.value)):
+                at, outer = 2 * k - 1 if operand else 2 * int(operands[k]) + 1, tape[0, 2 * k + 1]
+                tape[0, at] = outer * tape[0, at] if outer != 0 and tape[0, at] != 0 else 0.0
 
 
 @kernel
@@ -116,29 +124,27 @@ def _unary(op: int, a: float) -> tuple[float, float]:
         return np.sinh(a), np.cosh(a)
     if op == Op.COSH.value:
         return np.cosh(a), np.sinh(a)
-    return np.tanh(a), 1 - np.tanh(a) ** 2
+    value = np.tanh(a)
+    return value, 1 - value * value
 
 
-@kernel
-def _binary(op: int, a: float, da: float, b: float, db: float) -> tuple[float, float]:
-    """f(a, b) and its total derivative."""
+@inlined
+def _binary(op: int, a: float, b: float) -> tuple[float, float, float]:
+    """f(a, b), and its derivatives by a and by b."""
     if op == Op.ADD.value:
-        return a + b, da + db
+        return a + b, 1.0, 1.0
     if op == Op.SUBTRACT.value:
-        return a - b, da - db
+        return a - b, 1.0, -1.0
     if op == Op.MULTIPLY.value:
-        return a * b, da * b + a * db
-    if op == Op.DIVIDE.value:
-        return a / b, (da - a / b * db) / b
-    if op == Op.POWER.value:
-        if b == 2 and db == 0:
-            return a * a, 2 * a * da
-        if b == 3 and db == 0:
-            return a * a * a, 3 * a * a * da
-        by_base = b * a ** (b - 1) * da if da != 0 else 0.0
-        return a**b, by_base + (a**b * np.log(a) * db if db != 0 else 0.0)
+        return a * b, b, a
     if op == Op.MINIMUM.value:
-        return (b, db) if b < a or math.isnan(b) else (a, da)
+        return (b, 0.0, 1.0) if b < a or math.isnan(b) else (a, 1.0, 0.0)
     if op == Op.MAXIMUM.value:
-        return (b, db) if b > a or math.isnan(b) else (a, da)
-    return np.arctan2(a, b), (da * b - a * db) / (a * a + b * b)
+        return (b, 0.0, 1.0) if b > a or math.isnan(b) else (a, 1.0, 0.0)
+    if op == Op.DIVIDE.value:
+        return a / b, 1 / b, -a / b / b
+    if op == Op.POWER.value:
+        lower = a if b == 2 else a * a if b == 3 else a ** (b - 1)
+        value = a * lower if b == 2 or b == 3 else a**b
+        return value, b * lower, value * np.log(a)
+    return np.arctan2(a, b), b / (a * a + b * b), -a / (a * a + b * b)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.jit import inlined, kernel, short_loops
 from lpvstream._core.lanes import add_rows, add_times, full, load, padded, store
-from lpvstream._core.program import Program, evaluate
+from lpvstream._core.program import LEAF, Program, differentiate, evaluate
 
 ROWS, ENTRIES = 4, 16  # of a column, and of a frozen matrix, that are computed at a time
 
@@ -82,7 +82,7 @@ def run_segments(
             store(initial, k * n + j, load(scratch, x + j, 1))
 
 
-@kernel
+@inlined
 def _reschedule(
     program: Program,
     columns: np.ndarray,
@@ -97,7 +97,6 @@ def _reschedule(
     x: int,
 ) -> None:
     """Bring rows[t] into line with the simulated outputs, for `run_segments`."""
-    short_loops()
     code, operands, spans, leaves, centre, scale = program
     ny, first_leaf = outputs.shape[1], rows.shape[1] - len(leaves)
     pitch = (n + ny + ROWS - 1) // ROWS * ROWS
@@ -106,16 +105,16 @@ def _reschedule(
         if j >= 0 and then >= free_run_from:
             rows[t, first_leaf + k] = centre[nu + j] + scale[nu + j] * outputs[then, j]
     for s in range(len(spans)):
-        i, column, value = 1 + spans[s, 0], nu + ny + spans[s, 0], np.nan
-        for k in range(len(leaves) + 1):  # the last turn only gives the value, if no other has
-            if k == len(leaves):
-                needed = np.isnan(value)
-            else:
-                needed = len(coupling) > 0 and leaves[k, 0] >= 0 and t - leaves[k, 1] >= free_run_from
-            if not needed:
+        i, column, first, end = 1 + spans[s, 0], nu + ny + spans[s, 0], spans[s, 1], spans[s, 2]
+        value = evaluate(code, operands, first, end, rows, t, first_leaf, scratch)
+        if len(coupling):
+            differentiate(code, operands, first, end, scratch)
+        for step in range(first, end if len(coupling) else first):
+            if code[step] != LEAF:
                 continue
-            value, slope = evaluate(code, operands, spans[s, 1], spans[s, 2], rows, t, first_leaf, k, scratch)
-            for r in range(n + ny if k < len(leaves) and slope != 0 else 0):
+            k, slope = int(operands[step]), scratch[0, 2 * step + 1]
+            is_simulated = leaves[k, 0] >= 0 and t - leaves[k, 1] >= free_run_from
+            for r in range(n + ny if is_simulated and 0 < abs(slope) < np.inf else 0):
                 total = load(columns, i * columns.shape[1] + (n + nu) * pitch + r, 1)
                 at = i * columns.shape[1] + r
                 total = add_rows(total, nu, rows, t * rows.shape[1], columns, at + n * pitch, pitch)

@@ -262,7 +262,12 @@ def rescheduled(fit: Fit, problem: Problem, data: Dataset, extend: bool = True) 
     if extend:
         terms |= {term for term in data.structure.terms if term[0] != "K"}
     structure: Structure = replace(fit.structure, terms=frozenset(terms), offsets=data.structure.offsets)
-    return running(problem, new.scaling.to_standard(system), structure)
+    system, firsts = structure.imposed(new.scaling.to_standard(system)), new.positions[new.bounds[:-1]]
+    if structure.offsets == "varying" and np.isin(firsts, old.positions).all():
+        start = Fit(problem, system, structure, fit.states[np.searchsorted(old.positions, firsts)])
+        if start.stable and start.cost < min(fit.cost + score.FAR_APART, 0):
+            return start
+    return running(problem, system, structure)
 
 
 MOVES: tuple[Move, ...] = (

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lpvstream import LpvstreamError
 from lpvstream._core import Scaling
-from lpvstream._core.program import assemble, evaluate
+from lpvstream._core.program import LEAF, assemble, differentiate, evaluate
 from lpvstream._signals import Op, Reference, Signals, parse, quote
 from lpvstream._signals.parser import _FUNCTIONS, MAX_CHARACTERS, MAX_DELAY, MAX_DEPTH
 
@@ -161,18 +161,11 @@ def compiled(text, values, by):
     signals = Signals([], ["y"], [text])
     program = assemble(signals, Scaling.identity(2))
     leaves = np.array([values[leaf] for leaf in signals.leaves], float)
-    steps = len(program.code)
-    return evaluate(
-        program.code,
-        program.operands,
-        0,
-        steps,
-        leaves[None],
-        0,
-        0,
-        signals.leaves.index(by),
-        np.empty((1, 2 * steps)),
-    )
+    code, operands, steps = program.code, program.operands, len(program.code)
+    value = evaluate(code, operands, 0, steps, leaves[None], 0, 0, tape := np.empty((1, 2 * steps)))
+    differentiate(code, operands, 0, steps, tape)
+    slopes = tape[0, 1::2][(code == LEAF) & (operands == signals.leaves.index(by))]
+    return value, slopes[np.isfinite(slopes)].sum()
 
 
 def difference(text, values, by, step):
