@@ -54,6 +54,11 @@ class _Signal:
         """An output gets more room, since the score tries the model on stronger inputs."""
         return self.within(_MARGIN * (2 if self.kind == "output" else 1))
 
+    @property
+    def held_closely(self) -> str:
+        """For a function that is steep at an end of the range."""
+        return self.within(_MARGIN / 5)
+
     def within(self, share: float) -> str:
         """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""
         if self.kind == "measured":
@@ -61,7 +66,7 @@ class _Signal:
         low, high = self.values.min(), self.values.max()
         margin = share * (high - low)
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1))
-        floor = max(low - margin, low / 2 if low > 0 else -np.inf)
+        floor = max(low - margin, low / (1 + 6 * share) if low > 0 else -np.inf)
         return f"min(max({self.text}, {floor:.{digits}g}), {high + margin:.{digits}g})"
 
     def at(self, z: float) -> float:
@@ -120,12 +125,13 @@ class Dictionary:
             plain = x.removeprefix("(").removesuffix(")") if s.kind == "measured" else x
             texts = [plain, f"{x}**2" if near_zero else f"({x} {-s.at(0):+.6g})**2"]
             texts += [f"abs({x})", f"sign({s.text})", f"{x}**3"] * bool(low < 0 < high)
-            texts += [f"1/{x}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
+            texts += [f"1/{s.held_closely}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
             yield from (Function.fixed(text, price) for text in texts)
             knees = (np.quantile(s.values, _KNEES) - s.at(0)) / s.values.std()
             zero = -s.at(0) / s.values.std()
             shapes = [
                 *((_exponential, [rate]) for rate in (-1.0, 1.0)),
+                *((_sine, [rate]) for rate in (0.5, 1.0) if low < 0 < high),
                 *((_hinge, [knee]) for knee in knees),
                 (_limited, knees[[0, -1]]),
                 *((_limited, zero + np.array([-zone, zone])) for zone in _DEAD_ZONES if low <= 0 < high),
@@ -141,7 +147,9 @@ class Dictionary:
             values = np.column_stack([s.values for s in group])
             mean, spread = values.mean(axis=0), values.std(axis=0)
             variances, axes = np.linalg.eigh(np.corrcoef(values.T))
-            whiten = axes / np.sqrt(variances.clip(0) + 1e-2) / spread[:, None]
+            # The weak directions of past outputs are their rates. Those of inputs were only not excited.
+            floor = 1e-2 if any(s.kind == "output" for s in group) else 1.0
+            whiten = axes / np.sqrt(variances.clip(0) + floor) / spread[:, None]
             for _ in range(_UNITS // len(self._groups)):
                 # Mostly along the strong directions, where a plant's nonlinearity has most to act on.
                 w = self._rng.normal(size=len(group)) * variances.clip(0) ** self._rng.choice([0.15, 0.5])
@@ -154,7 +162,12 @@ class Dictionary:
 def _exponential(s: _Signal, shape: np.ndarray, digits: int) -> str:
     rate = shape[0] / s.values.std()
     origin = s.at(0) if abs(rate * s.at(0)) > 10 else 0.0
-    return f"exp({rate:.{digits}g}*{_less(s.within(_MARGIN / 5), origin, digits)})"
+    return f"exp({rate:.{digits}g}*{_less(s.held_closely, origin, digits)})"
+
+
+def _sine(s: _Signal, shape: np.ndarray, digits: int) -> str:
+    """Of an angle, in whatever unit."""
+    return f"sin({shape[0] / s.values.std():.{digits}g}*{s.held})"
 
 
 def _hinge(s: _Signal, shape: np.ndarray, digits: int) -> str:

@@ -91,13 +91,17 @@ def with_functions(
     is_nonlinear = len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
     if by_prediction and is_nonlinear and not must_predict:
         # The nonlinearity may be all that looked like a disturbance or like feedback.
-        free_run = learner.grown(learner.on_simulation_error(firsts[0]))
-        is_closer = free_run.fit.free_run_error < ends[0].fit.free_run_error
-        leaves_noise = free_run.fit.cost < predictor.cost + score.FAR_APART
-        if is_closer and leaves_noise and not is_biased(free_run.fit, ends[0].fit):
+        free_runs = (
+            learner.grown(learner.on_simulation_error(firsts[0])),
+            learner.on_simulation_error(ends[0]),
+        )
+        free_run = min(free_runs, key=lambda each: each.score)
+        if free_run.fit.cost < ends[0].fit.cost + score.FAR_APART and not is_biased(
+            free_run.fit, ends[0].fit
+        ):
             ends, by_prediction, is_disturbed = [free_run], False, False
         else:
-            ends.append(compared(free_run))
+            ends.append(compared(free_runs[0]))
     best = min(ends, key=lambda each: each.score)
     if not any(function.price for function in best.functions):
         return _without_idle_signals(plain)
