@@ -96,9 +96,9 @@ def with_functions(
             learner.on_simulation_error(ends[0]),
         )
         free_run = min(free_runs, key=lambda each: each.score)
-        if free_run.fit.cost < ends[0].fit.cost + score.FAR_APART and not is_biased(
-            free_run.fit, ends[0].fit
-        ):
+        is_closer = free_run.fit.free_run_error < ends[0].fit.free_run_error
+        leaves_noise = free_run.fit.cost < predictor.cost + score.FAR_APART
+        if is_closer and leaves_noise and not is_biased(free_run.fit, ends[0].fit):
             ends, by_prediction, is_disturbed = [free_run], False, False
         else:
             ends.append(compared(free_runs[0]))
