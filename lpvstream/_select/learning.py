@@ -173,13 +173,13 @@ class _Learner:
                     new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score
                 )
             if new is not best:
+                # The misfit that the function has removed may have hidden how the record starts.
+                new = self._climbed(new, [moves.other_start])
                 new = self._shaped(new, range(len(new.functions)), STEPS // 2)
             is_done = len(new.functions) == most or moves.is_too_large(new.fit) or _leaves_noise(new.fit)
             # While functions gain greatly, states would only take up what the next one explains.
             if is_done or new.score > best.score - _GREAT_GAIN:
-                new = replace(
-                    new, fit=search.climb(new.problems, new.fit, self._progress, moves.BESIDE_FUNCTIONS)
-                )
+                new = self._climbed(new, moves.BESIDE_FUNCTIONS)
             if not new.score < best.score - best.unit_price / 10:
                 break
             best, is_done = new, is_done or _leaves_noise(new.fit)
@@ -200,7 +200,7 @@ class _Learner:
             structure = replace(fit.structure, terms=fit.structure.terms | {("K", 0)})
             problem = problems.problem("prediction", samples.delays, samples.rests_at)
             fit = refine(running(problem, fit.system, structure), STEPS)
-        return replace(learned, fit=search.climb(problems, fit, self._progress, [moves.other_disturbance]))
+        return self._climbed(replace(learned, fit=fit), [moves.other_disturbance])
 
     def finished(self, learned: _Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
@@ -222,6 +222,9 @@ class _Learner:
             predictor = self.on_prediction_error(replace(learned, problems=problems, fit=fit)).fit
             fit = search.simplified(problems, predictor, self._progress) if predictor.white else fit
         return Part(problems, fit)
+
+    def _climbed(self, learned: _Learned, using: Sequence[moves.Move]) -> _Learned:
+        return replace(learned, fit=search.climb(learned.problems, learned.fit, self._progress, using))
 
     def _problems(self, functions: Sequence[Function]) -> Problems:
         return Problems(

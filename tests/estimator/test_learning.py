@@ -116,3 +116,12 @@ def test_a_function_is_learned_only_where_the_plant_bends(curve, white, found):
         y[t] = (0.8 - curve * abs(y[t - 1])) * y[t - 1] + 0.4 * u[t - 1]
     y += 0.02 * noise if white else 0.025 * np.convolve(noise, np.ones(4), "same") * (np.abs(u) + 0.3)
     assert bool(lpvstream.identify(u, y, learn=True).scheduling) == found
+
+
+def test_a_crank_gets_the_sine_of_its_angle_in_degrees():
+    rng = np.random.default_rng(0)
+    angle = np.repeat(rng.uniform(-200, 200, 200), 10)
+    y = signal.lfilter([0, 0.2], [1, -0.8], np.sin(np.radians(angle))) + 0.01 * rng.normal(size=2000)
+    (text,) = lpvstream.identify(angle, y, learn=True).scheduling
+    assert text.startswith("sin(")
+    assert abs(float(text[4:].split("*")[0])) == pytest.approx(np.pi / 180, rel=0.01)
