@@ -8,7 +8,7 @@ from lpvstream._analysis import residuals
 from lpvstream._analysis.stress import failed_runs, is_unstable_nearby
 from lpvstream._core import Structure, System
 from lpvstream._core.lazy import cached_property
-from lpvstream._core.poles import frozen_radii, frozen_radius, slowness
+from lpvstream._core.poles import frozen_poles, frozen_radius, slowness
 from lpvstream._core.problem import Normal, Problem, Run, cost_of
 
 _DIVERGED = 2.0  # times the variance of an output
@@ -178,10 +178,16 @@ class Fit:
             return float(worst) / len(self.errors) if (worst := squares.max()) < np.inf else np.inf
 
     @cached_property
+    def rates(self) -> np.ndarray:
+        """-log(pole) of the lags where the scheduling dwells, (points, n). All decay within the record."""
+        poles = frozen_poles(self.lags, self.problem.samples.dwelling_points)
+        decay = np.maximum(-np.log(np.abs(poles).clip(1e-9)), 1 / len(self.errors))
+        return np.asarray(decay - 1j * np.angle(poles))
+
+    @property
     def time_constants(self) -> np.ndarray:
-        """Of the lags, where the scheduling dwells, (points, n): in samples, up to the record's length."""
-        radii = frozen_radii(self.lags, self.problem.samples.dwelling_points)
-        return 1 / np.maximum(-np.log(radii.clip(1e-9)), 1 / len(self.errors))
+        """In samples."""
+        return 1 / self.rates.real
 
     @cached_property
     def needs_feedback(self) -> bool:

@@ -18,13 +18,13 @@ def _frozen(system: System, psi: np.ndarray, feedback: bool) -> tuple[np.ndarray
     return A - feedback * K @ C, C, feedback * K
 
 
-def frozen_radii(system: System, psi: np.ndarray, feedback: bool = False) -> np.ndarray:
-    """The pole magnitudes, (points, n), of A, or with `feedback` of the predictor's A - K C."""
-    return np.abs(np.linalg.eigvals(_frozen(system, psi, feedback)[0]))
+def frozen_poles(system: System, psi: np.ndarray, feedback: bool = False) -> np.ndarray:
+    """(points, n), of A, or with `feedback` of the predictor's A - K C."""
+    return np.linalg.eigvals(_frozen(system, psi, feedback)[0])
 
 
 def frozen_radius(system: System, psi: np.ndarray, feedback: bool = False) -> float:
-    return float(frozen_radii(system, psi, feedback).max())
+    return float(np.abs(frozen_poles(system, psi, feedback)).max())
 
 
 def slowness(system: System, psi: np.ndarray, feedback: bool, limit: float) -> tuple[np.ndarray, np.ndarray]:

@@ -204,14 +204,18 @@ def next_test(
     )
 
 
-def warnings(data: Dataset, quality: dict[str, Any], open_gains: np.ndarray) -> Iterator[str]:
+def warnings(
+    data: Dataset, quality: dict[str, Any], open_gains: np.ndarray, parameters: int
+) -> Iterator[str]:
     """open_gains: (n_y, n_u), True where the band of a gain is wide at some operating point."""
     signals = data.samples.signals
     yield from _alike(data)
     # Bands speak only for the model's own order, and a few sines cannot show that it has too few states.
+    # Nor can they fix more than two of a path's parameters each.
+    few = max(_FEW_SINES, parameters / 2 / max(open_gains.size, 1))
     for name, count, u in zip(signals.inputs, data.frequencies, data.centred.u.T, strict=True):
         bends = np.diff(u, 2)[data.centred.age[2:] >= 2]
-        if count <= _FEW_SINES and np.abs(bends).max(initial=0) <= 6 * bends.std() + 1e-9:
+        if count <= few and np.abs(bends).max(initial=0) <= 6 * bends.std() + 1e-9:
             yield (
                 f"Little excitation: the input {name!r} holds about "
                 f"{counted(count, 'frequency', 'frequencies')}. "

@@ -96,7 +96,7 @@ def _quality(
     return {
         **quality,
         **stated,
-        "warnings": [*data.warnings, *doubts.warnings(data, quality, appraisal.open_gains)],
+        "warnings": [*data.warnings, *doubts.warnings(data, quality, appraisal.open_gains, fit.n_parameters)],
     }
 
 

@@ -196,4 +196,5 @@ def _largest_block(fit: Fit) -> int:
 
 
 def _doublings(fit: Fit) -> float:
-    return float(np.log2(np.maximum(fit.time_constants / SLOW, 1)).sum(axis=1).max())
+    """A resonance is not slow, however long it rings: it cannot follow a drift."""
+    return float(np.log2(np.maximum(1 / np.abs(fit.rates) / SLOW, 1)).sum(axis=1).max())

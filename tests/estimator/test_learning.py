@@ -125,3 +125,12 @@ def test_a_crank_gets_the_sine_of_its_angle_in_degrees():
     (text,) = lpvstream.identify(angle, y, learn=True).scheduling
     assert text.startswith("sin(")
     assert abs(float(text[4:].split("*")[0])) == pytest.approx(np.pi / 180, rel=0.01)
+
+
+def test_more_parameters_than_a_few_slow_sines_can_fix_get_a_warning():
+    rng, t = np.random.default_rng(0), np.arange(1000)
+    u = sum(np.sin(2 * np.pi * k * t / 1000 + rng.uniform(0, 7)) for k in range(1, 16))
+    y = signal.lfilter([0, 0.01], [1, -1.8, 0.81], np.tanh(u / 3) + 0.02 * u**2)
+    model = lpvstream.identify(u, y + 0.01 * rng.normal(size=1000), learn=True)
+    assert model.scheduling
+    assert any(text.startswith("Little excitation") for text in model.quality["warnings"])

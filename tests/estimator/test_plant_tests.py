@@ -220,3 +220,17 @@ def test_a_state_of_charge_among_the_scheduling_gets_no_integrator_beside_it():
     assert not model.quality["paths"][0][0]["integrating"]
     current, voltage, charge = discharge(1)
     assert np.std(model.simulate(current, charge, voltage, 200).ravel() - voltage) < 0.03
+
+
+def test_resonances_that_ring_for_long_keep_their_damping_beside_a_cycle():
+    rng, frequencies, time_constants = np.random.default_rng(2), np.array([0.3, 1.1]), np.array([400, 300])
+    u, radii = rng.normal(size=(2, 1500))[0], np.exp(-1 / time_constants)
+    y = sum(
+        signal.lfilter([0, gain], [1, -2 * r * np.cos(w), r * r], u + 0.03 * u**2)
+        for gain, r, w in zip((0.1, 0.3), radii, frequencies, strict=True)
+    )
+    y += y.std() * (0.003 * rng.normal(size=1500) + 0.2 * np.sin(0.17 * np.arange(1500) + 2))
+    poles = lpvstream.identify(u, y).at().poles(continuous=True)
+    poles = np.array(sorted(poles[poles.imag > 0], key=np.imag))
+    np.testing.assert_allclose(poles.imag, frequencies, rtol=0.01)
+    np.testing.assert_allclose(-1 / poles.real, time_constants, rtol=0.2)
