@@ -196,5 +196,6 @@ def _largest_block(fit: Fit) -> int:
 
 
 def _doublings(fit: Fit) -> float:
-    """A resonance is not slow, however long it rings: it cannot follow a drift."""
-    return float(np.log2(np.maximum(1 / np.abs(fit.rates) / SLOW, 1)).sum(axis=1).max())
+    """A resonance of a short period is not slow, however long it rings: it cannot follow a drift."""
+    time_scales = 1 / np.maximum(fit.rates.real, np.abs(fit.rates.imag) / (2 * np.pi))
+    return float(np.log2(np.maximum(time_scales / SLOW, 1)).sum(axis=1).max())
