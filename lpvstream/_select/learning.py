@@ -95,11 +95,15 @@ def with_functions(
             learner.grown(learner.on_simulation_error(firsts[0])),
             learner.on_simulation_error(ends[0]),
         )
-        free_run = min(free_runs, key=lambda each: each.score)
-        is_closer = free_run.fit.free_run_error < ends[0].fit.free_run_error
-        leaves_noise = free_run.fit.cost < predictor.cost + score.FAR_APART
-        if is_closer and leaves_noise and not is_biased(free_run.fit, ends[0].fit):
-            ends, by_prediction, is_disturbed = [free_run], False, False
+        sound = [
+            each
+            for each in free_runs
+            if each.fit.free_run_error < ends[0].fit.free_run_error
+            and each.fit.cost < predictor.cost + score.FAR_APART
+            and not is_biased(each.fit, ends[0].fit)
+        ]
+        if sound:
+            ends, by_prediction, is_disturbed = sound, False, False
         else:
             ends.append(compared(free_runs[0]))
     best = min(ends, key=lambda each: each.score)
