@@ -31,7 +31,9 @@ def in_basis_of(previous: Fit, candidate: Candidate, model: Model) -> Model:
     # The states of a model that fails on these samples have any size, and would ruin this one's precision.
     if outlines[0] != outlines[1] or not previous.covariance.diagonal().max() < _FAILED:
         return model
-    mean, covariance = mean_and_covariance(previous.states, fit.states)
+    # The initial states of two alike lags can be huge and cancel, and would decide the match.
+    settled = (age := fit.problem.samples.age) >= age.mean() / 2
+    mean, covariance = mean_and_covariance(previous.states[settled], fit.states[settled])
     if not np.abs(covariance).max() < 1e100 or covariance.diagonal().min() <= 0:
         return model
     covariance += 1e-11 * np.diag(covariance.diagonal())
@@ -61,8 +63,8 @@ def in_basis_of(previous: Fit, candidate: Candidate, model: Model) -> Model:
         structure={**model.structure, "offsets": max(offsets, stated, key=OFFSETS.index)},
         quality={
             **model.quality,
-            "state_mean": T @ mean[n:] + shift,
-            "state_covariance": T @ covariance[n:, n:] @ T.T,
+            "state_mean": T @ model.quality["state_mean"] + shift,
+            "state_covariance": T @ model.quality["state_covariance"] @ T.T,
         },
         state_basis="kept" if mismatch < allowance else "new",
     )
