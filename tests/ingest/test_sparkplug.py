@@ -115,6 +115,18 @@ def test_aliases_without_a_birth_ask_for_one_and_make_no_samples():
     assert (feed.settle().rows, feed.ingest.take_requests()) == (rows(1, [5, 6]), [])
 
 
+def test_the_first_loss_asks_at_once_and_the_next_waits_its_turn():
+    feed, edge, requests = Feed(topic=DATA), Edge(), []
+    outputs(feed, edge, [0])
+    for k in (1, 5, 9):
+        requests.append(len(feed.ingest.take_requests()))
+        play(feed, k, *edge.births(k, u=1, y=0.0))
+        edge.seq += 50
+        outputs(feed, edge, [k + 1])
+        feed.wait(3)
+    assert requests == [1, 1, 0]
+
+
 @pytest.mark.parametrize("swapped", [False, True])
 def test_data_after_missed_messages_waits_for_the_birth_that_says_what_it_was(swapped):
     feed, edge = born(u=-1.0)

@@ -170,9 +170,10 @@ class Host:
         events = self._losses(address, node, "its Sparkplug node was away until a new birth")
         node.former = (node.former or node.births) if node.held else {}
         node.births, node.bd_seq, node.needs_rebirth = {}, _bd_seq(message), False
-        node.last_heard = node.born = message.timestamp
-        node.awaited = False
-        node.holding, node.held_bytes, node.pause = False, 0, min(node.pause, _FIRST_PAUSE)
+        # The request for the first birth was for no fault, and must not keep later data waiting.
+        node.pause = min(node.pause, _FIRST_PAUSE) if node.born else 0.0
+        node.last_heard, node.born = message.timestamp, max(message.timestamp, 1)
+        node.holding, node.held_bytes, node.awaited = False, 0, False
         return events
 
     def _node_death(self, address: Address, node: _Node, message: Any) -> list[Event]:
