@@ -171,23 +171,26 @@ class _Learner:
         most, is_done = len(best.functions) + _MOST_FUNCTIONS, False
         while not is_done:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
-            new = min(self._with_one_of(best, self._dictionary.simple()), key=lambda each: each.score)
-            if not new.fit.white and new.score > best.score - _GREAT_GAIN:
-                new = min(
-                    new, *self._with_one_of(best, self._dictionary.units()), key=lambda each: each.score
-                )
-            if new is not best:
-                # The misfit that the function has removed may have hidden how the record starts.
-                new = self._climbed(new, [moves.other_start])
-                new = self._shaped(new, range(len(new.functions)), STEPS // 2)
-            is_done = len(new.functions) == most or moves.is_too_large(new.fit) or _leaves_noise(new.fit)
-            # While functions gain greatly, states would only take up what the next one explains.
-            if is_done or new.score > best.score - _GREAT_GAIN:
-                new = self._climbed(new, moves.BESIDE_FUNCTIONS)
+            tries = [simple := self._with_one_of(best, self._dictionary.simple())]
+            if not simple.fit.white and simple.score > best.score - _GREAT_GAIN:
+                # A unit of past inputs can stand in for a missing lag, so each gets its states first.
+                unit = self._with_one_of(best, self._dictionary.units())
+                tries += [unit] * bool(unit.score < simple.score)
+            new = min((self._suited(each, best, most) for each in tries), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 break
-            best, is_done = new, is_done or _leaves_noise(new.fit)
+            best, is_done = new, _is_complete(new, most)
         return best
+
+    def _suited(self, new: _Learned, old: _Learned, most: int) -> _Learned:
+        """With the start, the shapes and the states that suit its newest function."""
+        if new is not old:
+            # The misfit that the function has removed may have hidden how the record starts.
+            new = self._climbed(new, [moves.other_start])
+            new = self._shaped(new, range(len(new.functions)), STEPS // 2)
+        # While functions gain greatly, states would only take up what the next one explains.
+        is_due = _is_complete(new, most) or new.score > old.score - _GREAT_GAIN
+        return self._climbed(new, moves.BESIDE_FUNCTIONS) if is_due else new
 
     def on_simulation_error(self, learned: _Learned) -> _Learned:
         if not (fit := learned.fit).problem.measured:
@@ -235,7 +238,8 @@ class _Learner:
             self._part.lifted([f.text for f in functions]), 2 * _MOST_SAMPLES, warm=True, blind=True
         )
 
-    def _with_one_of(self, old: _Learned, candidates: Iterable[Function]) -> list[_Learned]:
+    def _with_one_of(self, old: _Learned, candidates: Iterable[Function]) -> _Learned:
+        """With the best of them, or `old` itself if none earns its price."""
         known = {function.text for function in old.functions}
         fresh = [function for function in candidates if function.text not in known]
         ranked = sorted((pair for f in fresh for pair in self._starts(old, f)), key=lambda pair: pair[0])
@@ -244,10 +248,8 @@ class _Learner:
         narrow = [start for _, start in ranked if not _varies_with_newest(start)]
         starts += narrow[:1] + [start for start in narrow if not _feeds_back(start)][:2]
         tries = list(dict.fromkeys(starts))
-        return [
-            old,
-            *on_all_cores(lambda start: self._shaped(start, [len(old.functions)], _FIRST_STEPS), tries),
-        ]
+        ends = on_all_cores(lambda start: self._shaped(start, [len(old.functions)], _FIRST_STEPS), tries)
+        return min([old, *ends], key=lambda each: each.score)
 
     def _starts(self, old: _Learned, function: Function) -> Iterator[tuple[float, _Learned]]:
         """With the score that one Gauss-Newton step promises. None for a function that adds nothing."""
@@ -320,7 +322,9 @@ class _Learner:
         return function
 
 
-def _leaves_noise(fit: Fit) -> bool:
+def _is_complete(learned: _Learned, most_functions: int) -> bool:
+    if len(learned.functions) == most_functions or moves.is_too_large(fit := learned.fit):
+        return True
     return fit.white and not (fit.structure.disturbances or doubts.is_nonlinear(fit))
 
 
