@@ -211,7 +211,8 @@ class _Learner:
 
     def finished(self, learned: _Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
-        learned = self._shaped(learned, range(len(learned.functions)), STEPS)
+        shaped = self._shaped(learned, range(len(learned.functions)), STEPS)
+        learned = shaped if score.unless_frailer(shaped.fit, learned.fit) is shaped.fit else learned
         for i in reversed(range(len(learned.functions))):
             rest = learned.functions[:i] + learned.functions[i + 1 :]
             problems = self._problems(rest)
@@ -223,11 +224,13 @@ class _Learner:
         data = self._data.lifted([self._rounded(function).text for function in learned.functions])
         problems = Problems(data, MOST_SEARCHED, warm=True, blind=True)
         start = moves.rescheduled(learned.fit, problems.like(learned.fit.problem), data, extend=False)
-        fit = search.simplified(problems, refine(start, STEPS), self._progress)
+        fit = search.simplified(problems, score.unless_frailer(refine(start, STEPS), start), self._progress)
         if not (fit.problem.measured or data.samples.signals.self_scheduled) and data.options.refine is True:
             # With its functions the plant may be in the model set, and what is left may be a disturbance.
             predictor = self.on_prediction_error(replace(learned, problems=problems, fit=fit)).fit
-            fit = search.simplified(problems, predictor, self._progress) if predictor.white else fit
+            if predictor.white:
+                predictor = search.simplified(problems, predictor, self._progress)
+                fit = fit if predictor.free_run.fragility > fit.fragility else predictor
         return Part(problems, fit)
 
     def _climbed(self, learned: _Learned, using: Sequence[moves.Move]) -> _Learned:

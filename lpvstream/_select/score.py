@@ -178,6 +178,13 @@ def cost_to_beat(start: Fit, rival: Fit, options: Options) -> float:
     )
 
 
+def unless_frailer(refined: Fit, start: Fit) -> Fit:
+    """A refinement sees only the cost, and a small gain can make a self-scheduled model run away."""
+    if not start.problem.samples.signals.self_scheduled or not refined.fragility or start.diverges:
+        return refined
+    return min(refined, start, key=lambda fit: fit.cost + RISK * fit.fragility)
+
+
 def _floored(loss: float, fit: Fit) -> float:
     """Without noise, rounding must not decide."""
     return max(loss, fit.system.n_outputs * np.log(100 * VARIANCE_FLOOR))

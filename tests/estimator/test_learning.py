@@ -1,6 +1,7 @@
 """`learn=True` on plants whose nonlinearity is known."""
 
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks._process import Path, cycle, held_levels, run, slow_load, wander
 from lpvstream import LpvstreamError, Model
 from lpvstream._core import Samples
 from lpvstream._options import Options
+from lpvstream._select import candidate
 from lpvstream._select.dataset import Dataset
 from lpvstream._signals import Signals
 from lpvstream._signals.lift import RowLift
@@ -134,3 +136,24 @@ def test_more_parameters_than_a_few_slow_sines_can_fix_get_a_warning():
     model = lpvstream.identify(u, y + 0.01 * rng.normal(size=1000), learn=True)
     assert model.scheduling
     assert any(text.startswith("Little excitation") for text in model.quality["warnings"])
+
+
+def test_the_last_refinement_may_not_make_a_model_run_away_on_stronger_inputs(monkeypatch):
+    rng = np.random.default_rng(0)
+    u, y = rng.uniform(-1, 1, 1500), np.zeros(1500)
+    for k in range(1, 1500):
+        y[k] = (0.5 + 0.02 * y[k - 1] ** 2) * y[k - 1] + u[k - 1]
+
+    def steeper(fit, *_, **__):
+        """The least change of this kind that runs away, though not on the record."""
+        while not fit.fragility > 3:
+            system = fit.system.copy()
+            system["A"][1] += 0.002
+            fit = replace(fit, system=system)
+        return fit
+
+    monkeypatch.setattr(candidate, "refine", steeper)
+    model = lpvstream.identify(u, y + 0.01 * rng.normal(size=1500), scheduling=["y1[-1]**2"], order=1)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.abs(model.simulate(1.25 * u[:, None])).max() < 3
+    assert model.quality["simulation_fit"][0] > 97
