@@ -211,8 +211,7 @@ class _Learner:
 
     def finished(self, learned: _Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
-        shaped = self._shaped(learned, range(len(learned.functions)), STEPS)
-        learned = shaped if score.unless_frailer(shaped.fit, learned.fit) is shaped.fit else learned
+        grown, learned = learned, self._shaped(learned, range(len(learned.functions)), STEPS)
         for i in reversed(range(len(learned.functions))):
             rest = learned.functions[:i] + learned.functions[i + 1 :]
             problems = self._problems(rest)
@@ -221,6 +220,7 @@ class _Learner:
             )
             smaller = refine(start, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
             learned = min(_Learned(rest, problems, smaller), learned, key=lambda each: each.score)
+        learned = learned if score.unless_frailer(learned.fit, grown.fit) is learned.fit else grown
         data = self._data.lifted([self._rounded(function).text for function in learned.functions])
         problems = Problems(data, MOST_SEARCHED, warm=True, blind=True)
         start = moves.rescheduled(learned.fit, problems.like(learned.fit.problem), data, extend=False)
