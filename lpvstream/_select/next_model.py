@@ -305,7 +305,7 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
     gain, error = compare(ours, theirs)
     margin, is_fragile = (
         GATE_MARGIN * error + score.LEAST_GAIN,
-        any(new.final.fragility for new in candidates),
+        any(_is_fragile(new.final) for new in candidates),
     )
     if is_fragile and gain <= margin and not any(map(_is_unproven, current)):
         return "A little beyond these samples the new model would diverge, unlike the current model.", False
@@ -318,12 +318,17 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
     ), False
 
 
+def _is_fragile(fit: Fit) -> bool:
+    """A predictor is judged by its plant too, since controllers simulate that."""
+    return bool((fit.free_run if fit.problem.measured else fit).fragility)
+
+
 def _is_unproven(current: Current) -> bool:
     """Whether it is fragile itself, or has not seen all of the window's scheduling."""
     samples, (low, high) = current.data.centred, current.model.scheduling_range.T
     p = samples.signals.split(samples.values * samples.scaling.scale + samples.scaling.centre)[2]
     beyond = np.maximum(low - p.min(axis=0), p.max(axis=0) - high)
-    return bool(current.fit.fragility or np.any(beyond > (high - low) / 10))
+    return bool(_is_fragile(current.fit) or np.any(beyond > (high - low) / 10))
 
 
 def compare(errors: np.ndarray, rival: np.ndarray) -> tuple[float, float]:
