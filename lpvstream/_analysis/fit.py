@@ -168,7 +168,12 @@ class Fit:
 
     @property
     def free_run_errors(self) -> np.ndarray:
-        return self.free_run.errors if self.problem.measured else self.errors
+        return self.as_free_run.errors
+
+    @property
+    def as_free_run(self) -> "Fit":
+        """Itself, where it was fitted on simulation error."""
+        return self.free_run if self.problem.measured else self
 
     @cached_property
     def free_run_error(self) -> float:

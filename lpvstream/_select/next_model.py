@@ -320,7 +320,7 @@ def _against(candidates: list[Candidate], current: list[Current]) -> tuple[str |
 
 def _is_fragile(fit: Fit) -> bool:
     """A predictor is judged by its plant too, since controllers simulate that."""
-    return bool((fit.free_run if fit.problem.measured else fit).fragility)
+    return bool(fit.as_free_run.fragility)
 
 
 def _is_unproven(current: Current) -> bool:

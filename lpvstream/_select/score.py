@@ -125,7 +125,7 @@ def free_run_score(fit: Fit, options: Options) -> float:
     """Of the plant's free run, whichever error it was fitted to."""
     if fit.diverges:
         return _DIVERGES * fit.system.n_outputs + min(np.log(fit.free_run_error), 1e3)
-    run = fit.free_run if fit.problem.measured else fit
+    run = fit.as_free_run
     size = price(run, options) * _FREE_RUN_MEMORY / fit.problem.count
     # A pair of time constants may be longer than the limit. More that crowd there only take up slow errors.
     crowd = np.count_nonzero(np.abs(fit.time_constants / SLOW - 1) < 0.05, axis=1).max()
