@@ -40,6 +40,9 @@ def is_interpolated(values: np.ndarray) -> bool:
     least = bends[bends > 1e-12 * np.abs(values).max()].min(initial=np.inf)
     if np.count_nonzero(bends <= max(1e-5 * sizes.max(), 1.01 * least)) < np.count_nonzero(sizes) / 8:
         return False  # too few, whichever steps are the large ones
+    exact = np.count_nonzero((bends < 1e-5 * sizes) & (bends < least))
+    if exact > max(np.count_nonzero(sizes) / 3, 10 * np.count_nonzero(np.isclose(bends, least, 0.01, 0))):
+        return True  # rounding makes two steps equal no more often than it makes them differ by one digit
     moving = sizes >= np.median(sizes[sizes > 0])
     rounding = np.where(sizes[moving] > 3 * least, 1.01 * least, 0)
     return bool(np.mean(bends[moving] <= np.maximum(1e-5 * sizes[moving], rounding)) > 0.6)

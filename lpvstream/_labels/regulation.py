@@ -11,11 +11,12 @@ from lpvstream._core.jit import kernel
 from lpvstream._core.lanes import item
 from lpvstream._labels.label import Label, Why
 from lpvstream._labels.laws import LAGS, SHORTEST_SEGMENT, Laws
-from lpvstream._labels.logs import stored_moves
+from lpvstream._labels.logs import is_interpolated, stored_moves
 
 STRETCH = 768  # samples that are judged together; more than the longest dead time
 _SAMPLES_PER_COLUMN, _MOST_COLUMNS = 8, 400
 _GLIMPSE, _MOST_GLIMPSES = 256, 12  # samples, and how many such
+_CLEARLY = 0.15  # how much more of its variance one law must explain than another
 
 
 def quiet_spells(samples: Samples, feedthrough: bool | None) -> list[Label]:
@@ -72,31 +73,36 @@ def regulated_inputs(
 
 
 def _creeps_after(u: np.ndarray, y: np.ndarray) -> bool:
-    """Whether an input, behind a dead band that hides its moves, obeys a PI law over long spans.
+    """Whether an input, behind a dead band that hides its moves, follows an output and not the reverse.
 
-    What the law leaves must lie within the log's error. And the output must not follow the input's level.
+    With m the mean and d the change over a span, the two readings of the data compete:
+
+        a PI law, d(u) = a m(y) + b d(y);   a lag or an integrator, y = k m(u) or d(y) = k m(u).
     """
-    if len(u) < 2 * _GLIMPSE or not _creeps(u) or _means(u, _GLIMPSE).std() < u.std() / 5:
+    if len(u) < _GLIMPSE or not creeps(u) or _means(u, min(len(u) // 3, _GLIMPSE)).std() < u.std() / 10:
         return False
-    span, floor = SHORTEST_SEGMENT, np.quantile(stored_moves(u), 0.2) ** 2
-    drift = u[span:] - u[:-span]
+    span = SHORTEST_SEGMENT
+    levels = [_means(u, over)[span - over :] for over in (1, span // 8, span)]
     for output in y[np.ptp(y, axis=1) > 0]:
-        terms = np.column_stack([_means(output, span), output[span:] - output[:-span], np.ones(len(drift))])
-        left = np.var(drift - terms @ np.linalg.lstsq(terms, drift)[0]) / drift.var()
-        is_level = _means(output, _GLIMPSE).std() < np.quantile(stored_moves(output), 0.9)
-        if left < min(0.25 + floor / drift.var(), 0.9) and (
-            is_level or abs(np.corrcoef(u, output)[0, 1]) < 0.4
-        ):
+        change = output[span:] - output[:-span]
+        as_plant = min(_share_left(change, levels[-1]), *(_share_left(output[span:], m) for m in levels))
+        if _share_left(u[span:] - u[:-span], _means(output, span), change) + _CLEARLY < as_plant:
             return True
     return False
 
 
-def _creeps(u: np.ndarray) -> bool:
+def _share_left(values: np.ndarray, *terms: np.ndarray) -> float:
+    regressors = np.column_stack([*terms, np.ones(len(values))])
+    return float(np.var(values - regressors @ np.linalg.lstsq(regressors, values)[0]) / (values.var() or 1))
+
+
+def creeps(u: np.ndarray) -> bool:
     """Whether it was seldom stored, and never crossed most of its range at once, as a test signal does."""
     if 3 * np.count_nonzero(np.abs(np.diff(u, 2)) > np.abs(np.diff(u[1:])) / 20) > 2 * len(u):
         return False
     moves = stored_moves(u)
-    return bool(2 < len(moves) < len(u) / 3 and moves.max() < 0.7 * np.ptp(u))
+    is_seldom = len(moves) < len(u) / 3 or is_interpolated(u)
+    return bool(is_seldom and len(moves) > 2 and moves.max() < 0.7 * np.ptp(u))
 
 
 def _means(values: np.ndarray, span: int) -> np.ndarray:
@@ -171,4 +177,4 @@ def _is_held(u: np.ndarray) -> bool:
     moves = np.flatnonzero(steps)
     # A rounded controller output is held too, but it chatters between neighbouring values.
     chatter = np.count_nonzero(np.diff(moves) == 1)
-    return bool(chatter < 0.2 * len(moves) and np.median(np.abs(steps[moves])) > 0.5 and not _creeps(u))
+    return bool(chatter < 0.2 * len(moves) and np.median(np.abs(steps[moves])) > 0.5 and not creeps(u))

@@ -1,8 +1,11 @@
 """Why the current model stays. Each rule gives its reason, or None to pass."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from lpvstream._labels.regulation import only_regulated
+from lpvstream._labels.regulation import creeps, only_regulated
 from lpvstream._model import Model
 from lpvstream._model.paths import FIGURES, GRADES, poorly_known
 from lpvstream._select.doubts import POOR_FIT
@@ -13,6 +16,9 @@ from lpvstream._tracking.window import Contents
 
 _LEAST_FIT = 5.0  # percent
 _NARROWER = 0.5  # of a scheduling range
+_LOST = 0.2  # of a gain or a time constant
+
+Path = dict[str, Any]
 
 
 def nothing_new(contents: Contents, signals: Signals, has_model: bool) -> str | None:
@@ -47,19 +53,26 @@ def poor(candidate: Model, current: Model) -> str | None:
     return None
 
 
+def inverted(candidate: Model, current: Model, u: np.ndarray) -> str | None:
+    """A controller's inverse has no gain, or one against the plant's. u: the window's, (samples, n_u).
+
+    Behind a wide dead band only this shows it. So such a change needs both a lag and steps to be believed.
+    """
+    for output, source, old, new in _known_paths(candidate, current):
+        if new["grade"] not in GRADES or new["gain"][1] / old["gain"][1] > _LOST:
+            continue
+        lag = new["time_constant"][1] if new["time_constant"] else 0.0
+        if lag <= _LOST * old["time_constant"][1] or creeps(u[:, current.inputs.index(source)]):
+            return (
+                f"The window seems to show a controller that moves {source!r} in answer to {output!r}. "
+                "Move the setpoint a few times. If the plant's gain has gone or turned, send rebaseline."
+            )
+    return None
+
+
 def different(candidate: Model, current: Model) -> str | None:
     """For a candidate that has not refuted the current model: its paths must lie in that one's bands."""
-    if "path_spread" not in current.quality or candidate.scheduling != current.scheduling:
-        return None
-    theirs = current.quality["paths"]
-    point = np.clip(current.quality["operating_point"], *candidate.scheduling_range.T)
-    if candidate.scheduling:
-        theirs = current.at(point).paths()
-    ours = candidate.at(point).paths() if candidate.scheduling else candidate.quality["paths"]
-    for j, i in np.ndindex(len(current.outputs), len(current.inputs)):
-        old, new = theirs[j][i], ours[j][i]
-        if old["grade"] not in GRADES or not all(old[key] and None not in old[key] for key in FIGURES):
-            continue
+    for output, source, old, new in _known_paths(candidate, current):
         lag = old["time_constant"][1] + old["dead_time"][1] + current.sample_time
         for key in FIGURES:
             # Bands speak for the model set alone, so they count as no narrower than a good one.
@@ -67,10 +80,24 @@ def different(candidate: Model, current: Model) -> str | None:
             reach = max(high - low, GRADES["good"] * (abs(value) if key == "gain" else 2 * lag))
             if new["integrating"] != old["integrating"] or not new[key] or abs(new[key][1] - value) > reach:
                 return (
-                    f"The new model has another response of {current.outputs[j]!r} to {current.inputs[i]!r}, "
+                    f"The new model has another response of {output!r} to {source!r}, "
                     "but the new samples have not refuted the current model."
                 )
     return None
+
+
+def _known_paths(candidate: Model, current: Model) -> Iterator[tuple[str, str, Path, Path]]:
+    """Output, input, and the path in either model at one operating point, where the current one knows it."""
+    if "path_spread" not in current.quality or candidate.scheduling != current.scheduling:
+        return
+    theirs, ours = current.quality["paths"], candidate.quality["paths"]
+    if candidate.scheduling:
+        point = np.clip(current.quality["operating_point"], *candidate.scheduling_range.T)
+        theirs, ours = current.at(point).paths(), candidate.at(point).paths()
+    for j, i in np.ndindex(len(current.outputs), len(current.inputs)):
+        old = theirs[j][i]
+        if old["grade"] in GRADES and all(old[key] and None not in old[key] for key in FIGURES):
+            yield current.outputs[j], current.inputs[i], old, ours[j][i]
 
 
 def narrower(candidate: Model, current: Model) -> str | None:

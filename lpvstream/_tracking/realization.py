@@ -189,7 +189,11 @@ def _passed(found: Successor, job: Job) -> tuple[Model | None, str | None]:
         return None, found.reason
     reason, current = gate.pointless(found.model), job.memory.model
     if current and job.trust < Trust.RELEASED:
-        reason = reason or gate.poor(found.model, current)
+        reason = (
+            reason
+            or gate.poor(found.model, current)
+            or gate.inverted(found.model, current, job.window.samples.u)
+        )
     if current and job.trust is Trust.TRUSTED and not found.better:
         reason = reason or gate.narrower(found.model, current)
         reason = reason or (None if found.refutes else gate.different(found.model, current))

@@ -7,7 +7,7 @@ from scipy import signal
 import lpvstream
 from lpvstream import DataError
 from lpvstream._core import Samples
-from lpvstream._labels.regulation import regulated_inputs
+from lpvstream._labels.regulation import STRETCH, regulated_inputs
 from lpvstream._options import Options
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.diagnoses import check_regulation
@@ -132,3 +132,24 @@ def test_a_historians_dead_band_is_no_excitation_and_hides_none(band, lines):
     with pytest.raises(DataError, match="Move the setpoint"):
         lpvstream.identify(*(archived(column, band, lines) for column in quiet.T))
     assert regulated(np.transpose([archived(column, band, lines) for column in moved.T])) == [False]
+
+
+def share_regulated(rows, band, lines):
+    stored = np.transpose([archived(column, band, lines) for column in rows.T])
+    return np.mean([regulated(stored[end - STRETCH : end]) for end in range(STRETCH, len(rows), 256)])
+
+
+@pytest.mark.parametrize("lines", [False, True])
+@pytest.mark.parametrize("band", [0.01, 0.02, 0.04])
+def test_behind_a_dead_band_each_stretch_of_a_loop_at_rest_is_regulated(band, lines):
+    rows = in_loop(np.random.default_rng(8), np.zeros(8000), "slow PI", 0.04)
+    assert share_regulated(rows, band, lines) > 0.9
+
+
+@pytest.mark.parametrize("lines", [False, True])
+@pytest.mark.parametrize("pole", [0, 0.97, 0.997, 1])
+def test_behind_a_dead_band_a_wandering_input_is_excitation(pole, lines):
+    rng = np.random.default_rng(9)
+    u = signal.lfilter([0.05], [1, -0.995], rng.normal(size=8000))
+    y = signal.lfilter([0, max(1 - pole, 0.01)], [1, -pole], u) + 0.03 * rng.normal(size=len(u))
+    assert share_regulated(np.c_[u, y], 0.25, lines) < 0.05

@@ -9,7 +9,7 @@ from benchmarks._process import Path, held_levels
 from lpvstream._options import Options
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, realize
-from support.loops import GAIN, by_hand, in_loop, steps
+from support.loops import GAIN, archived, by_hand, in_loop, steps
 
 OPTIONS = {"order": 2, "refine": "prediction"}
 
@@ -67,3 +67,26 @@ def test_a_curved_plant_goes_on_getting_models_as_its_best_gain_wanders():
     rows = np.c_[u, Path(curve=0.8).respond(u, 0) + 0.05 * rng.normal(size=5000)]
     published = [outcome_of(tracker, part).model is not None for part in np.split(rows, 5)]
     assert sum(published) >= 4
+
+
+def tracking_the_plant(rng):
+    tracker = Tracker(Signals.numbered(1, 1, 0), Options(), 4000, 1.0)
+    tracker.start_from(lpvstream.identify(*np.hsplit(by_hand(rng, steps(rng, 2000, 30, 100)), 2)))
+    return tracker
+
+
+@pytest.mark.parametrize("lines", [False, True])
+@pytest.mark.parametrize(
+    ("controller", "bands"), [("P", (0.3, 0.3)), ("P", (0.1, 0.2)), ("PI", (0.05, 0.05))]
+)
+def test_a_loop_at_rest_behind_a_dead_band_replaces_no_model(controller, bands, lines):
+    tracker = tracking_the_plant(rng := np.random.default_rng(3))
+    rows = in_loop(rng, np.zeros(4800), controller, 0.04)
+    stored = np.transpose([archived(column, band, lines) for column, band in zip(rows.T, bands, strict=True)])
+    assert not any(outcome_of(tracker, part).model for part in np.split(stored, 6))
+
+
+def test_steps_that_show_a_gain_of_the_other_sign_are_believed():
+    tracker = tracking_the_plant(rng := np.random.default_rng(4))
+    outcome = outcome_of(tracker, by_hand(rng, steps(rng, 2000, 30, 100), gain=-GAIN))
+    assert outcome.model.at().gain().item() == pytest.approx(-GAIN, rel=0.02)
