@@ -5,6 +5,7 @@ The system's sensitivities are exact. Those of the few inner parameters are fini
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,11 +20,15 @@ _SETTLED = 2e-3  # in the log of the error variance
 
 
 def refine_shapes(
-    fit: Fit, shape: np.ndarray, problem_at: Callable[[np.ndarray], Problem | None], most_steps: int
-) -> tuple[Fit, np.ndarray]:
-    """problem_at(shape) has the same samples and scaling as the fit's, or is None where it is not finite."""
+    fit: Fit, shape: np.ndarray, problem_at: Callable[[np.ndarray], Problem | None], most_steps: int,
+    to_beat: float = np.inf,
+) -> tuple[Fit, np.ndarray]:  # fmt: skip
+    """problem_at(shape) has the same samples and scaling as the fit's, or is None where it is not finite.
+
+    Gives up early where, at twice its present pace, the cost will not get below `to_beat`.
+    """
     mask, damping = fit.structure.mask(fit.system), 1e-4
-    for _ in range(most_steps):
+    for steps_left in reversed(range(most_steps)):
         if (normal := _normal(fit, np.argwhere(mask), shape, problem_at)) is None:
             break
         while True:
@@ -37,7 +42,7 @@ def refine_shapes(
             if (damping := 10 * damping) > 100:
                 return fit, shape
         gained, fit, shape = fit.cost - trial.cost, trial.settled(), moved
-        if gained < _SETTLED and damping <= 1e-4:
+        if (gained < _SETTLED and damping <= 1e-4) or fit.cost - 2 * gained * steps_left > to_beat:
             break
         damping = max(damping / 10, 1e-9)
     return fit, shape
@@ -46,27 +51,22 @@ def refine_shapes(
 def _normal(
     fit: Fit, free: np.ndarray, shape: np.ndarray, problem_at: Callable[[np.ndarray], Problem | None]
 ) -> Normal | None:
-    problem, samples, ny = fit.problem, fit.problem.samples, fit.system.n_outputs
+    problem, samples = fit.problem, fit.problem.samples
     run = trajectory(fit.system, samples, problem.measured > 0, fit.run.initial)
-    sensitivities = Sensitivities(fit.system, free, 0, samples.signals.max_delay)
-    exact = np.empty((len(samples), ny, len(free)))
-    for start, stop in zip(samples.bounds, samples.bounds[1:], strict=False):
+    sensitivities = Sensitivities(fit.system, free, len(shape) + 1, samples.signals.max_delay)
+    parts = []
+    for start, stop in pairwise(samples.bounds):
         sensitivities.restart()
-        exact[start:stop] = sensitivities.along(run, start, stop)[..., : len(free)]
-    columns = np.zeros((len(samples), ny, len(shape) + 1))
-    for k, change in enumerate(_DIFFERENCE * np.eye(len(shape))):
+        parts.append(sensitivities.along(run, start, stop))
+    rows, size = np.concatenate(parts) if parts[1:] else parts[0], len(free) + len(shape) + 1
+    for k, change in enumerate(_DIFFERENCE * np.eye(len(shape)), len(free)):
         if other := problem_at(shape + change):
-            columns[..., k] = (
-                fit.errors - other.run(fit.system, fit.initial, fit.at_rest).errors
-            ) / _DIFFERENCE
-    columns[..., -1] = fit.errors
+            rows[..., k] = (fit.errors - other.run(fit.system, fit.initial, fit.at_rest).errors) / _DIFFERENCE
+    rows[..., size - 1] = fit.errors
     with np.errstate(all="ignore"):
-        weights = np.sqrt(problem.count * problem.weights / problem.weights.sum())
-        rows = (
-            np.concatenate([exact, columns], axis=2)
-            * (weights[:, None] / np.sqrt(fit.covariance.diagonal()))[..., None]
-        )
-        gram = (rows := rows.reshape(-1, rows.shape[2])).T @ rows
+        weights = problem.count * problem.weights / problem.weights.sum()
+        rows *= np.sqrt(weights[:, None] / fit.covariance.diagonal())[..., None]
+        gram = ((rows := rows.reshape(-1, rows.shape[2])).T @ rows)[:size, :size]
     if not np.abs(gram).max() < 1e200:
         return None
     excess, slopes = fit.limit_excess, fit.limit_slopes(free)

@@ -11,7 +11,7 @@ from lpvstream._signals import quote
 
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 12  # that a tanh unit reads
 _KNEES = (0.15, 0.35, 0.65, 0.85)  # quantiles
-_DEAD_ZONES = (0.1, 0.3)  # standard deviations
+_ZONES = (0.1, 0.3, 0.9)  # standard deviations to either side of zero: dead zones and saturations
 _UNITS = 24  # drawn at random in each round
 _EXACT = 12  # digits
 _MARGIN = 0.15  # of a signal's range: beyond that, its functions are held at their last values
@@ -38,6 +38,11 @@ class Function:
     @property
     def text(self) -> str:
         return self.form(self.shape, self.digits)
+
+    @property
+    def family(self) -> object:
+        """The same for all of one form, whichever signals they read."""
+        return self.form.func if isinstance(self.form, partial) else None
 
     def reshaped(self, shape: np.ndarray) -> "Function":
         return replace(self, shape=shape)
@@ -134,7 +139,7 @@ class Dictionary:
                 *((_sine, [rate]) for rate in (0.5, 1.0) if low < 0 < high),
                 *((_hinge, [knee]) for knee in knees),
                 (_limited, knees[[0, -1]]),
-                *((_limited, zero + np.array([-zone, zone])) for zone in _DEAD_ZONES if low <= 0 < high),
+                *((_limited, zero + np.array([-zone, zone])) for zone in _ZONES if low <= 0 < high),
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
             yield from (

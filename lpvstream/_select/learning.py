@@ -7,6 +7,7 @@ decides. The held-out samples have no weight in any of this.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -171,11 +172,11 @@ class _Learner:
         most, is_done = len(best.functions) + _MOST_FUNCTIONS, False
         while not is_done:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
-            tries = [simple := self._with_one_of(best, self._dictionary.simple())]
+            tries = [simple := self._with_one_of(best, self._dictionary.simple(), best)]
             if not simple.fit.white and simple.score > best.score - _GREAT_GAIN:
                 # A unit of past inputs can stand in for a missing lag, so each gets its states first.
-                unit = self._with_one_of(best, self._dictionary.units())
-                tries += [unit] * bool(unit.score < simple.score)
+                unit = self._with_one_of(best, self._dictionary.units(), simple)
+                tries += [unit] * (unit is not simple)
             new = min((self._suited(each, best, most) for each in tries), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 break
@@ -241,18 +242,27 @@ class _Learner:
             self._part.lifted([f.text for f in functions]), 2 * _MOST_SAMPLES, warm=True, blind=True
         )
 
-    def _with_one_of(self, old: _Learned, candidates: Iterable[Function]) -> _Learned:
-        """With the best of them, or `old` itself if none earns its price."""
+    def _with_one_of(self, old: _Learned, candidates: Iterable[Function], rival: _Learned) -> _Learned:
+        """`old` with the best of them, or `rival` if that scores better."""
         known = {function.text for function in old.functions}
         fresh = [function for function in candidates if function.text not in known]
-        ranked = sorted((pair for f in fresh for pair in self._starts(old, f)), key=lambda pair: pair[0])
+        promises = on_all_cores(lambda function: list(self._starts(old, function)), fresh)
+        ranked = sorted(chain(*promises), key=lambda pair: pair[0])
         starts = [start for _, start in ranked[:_REFINED]]
         # Further inputs are always tried. They have few parameters, and only outputs can run away.
         narrow = [start for _, start in ranked if not _varies_with_newest(start)]
-        starts += narrow[:1] + [start for start in narrow if not _feeds_back(start)][:2]
-        tries = list(dict.fromkeys(starts))
-        ends = on_all_cores(lambda start: self._shaped(start, [len(old.functions)], _FIRST_STEPS), tries)
-        return min([old, *ends], key=lambda each: each.score)
+        # A promise leaves out what the parameters inside a function will gain, so like is ranked with like.
+        by_family = {each.functions[-1].family: each for each in reversed(narrow) if not _feeds_back(each)}
+        starts = list(dict.fromkeys([*starts, *narrow[:1], *by_family.values()]))
+
+        def tried(start: _Learned) -> _Learned:
+            goal = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price - start.price
+            end = self._shaped(start, [len(old.functions)], _FIRST_STEPS, goal)
+            return min(rival, end, key=lambda each: each.score) if end.fit.cost < goal else rival
+
+        for batch in (starts[:2], starts[2:]):  # the first two show what the others must reach
+            rival = min([rival, *on_all_cores(tried, batch)], key=lambda each: each.score)
+        return rival
 
     def _starts(self, old: _Learned, function: Function) -> Iterator[tuple[float, _Learned]]:
         """With the score that one Gauss-Newton step promises. None for a function that adds nothing."""
@@ -279,12 +289,14 @@ class _Learner:
             promise = fit.cost + fit.system.n_outputs * np.log(max(1 - share, 1e-3))
             yield promise + old.unit_price * (function.price + (fit is wide)), new
 
-    def _shaped(self, learned: _Learned, which: Iterable[int], steps: int) -> _Learned:
+    def _shaped(
+        self, learned: _Learned, which: Iterable[int], steps: int, to_beat: float = np.inf
+    ) -> _Learned:
         """Refined, together with the parameters inside some of its functions."""
         fit, functions = learned.fit, learned.functions
         moving = [i for i in which if len(functions[i].shape)]
         if not moving or fit.cost == np.inf:
-            return replace(learned, fit=refine(fit, steps))
+            return replace(learned, fit=refine(fit, steps, to_beat=to_beat))
         samples, ends = fit.problem.samples, np.cumsum([len(functions[i].shape) for i in moving])
 
         def reshaped(shape: np.ndarray) -> tuple[Function, ...]:
@@ -305,7 +317,9 @@ class _Learner:
 
         # The new terms start at zero, where the function's shape has no effect yet.
         start = np.concatenate([functions[i].shape for i in moving])
-        shaped, shape = refine_shapes(refine(fit, 2), start, problem_at, steps)
+        shaped, shape = refine_shapes(refine(fit, 2), start, problem_at, steps, to_beat)
+        if shaped.cost > to_beat + score.LEAST_GAIN:
+            return learned
         problems = self._problems(functions := reshaped(shape))
         again = moves.rescheduled(shaped, problems.like(fit.problem), problems.data, extend=False)
         return _Learned(functions, problems, refine(again, 2))
