@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpvstream._analysis import residuals
-from lpvstream._analysis.stress import failed_runs, is_unstable_nearby
+from lpvstream._analysis import residuals, stress
 from lpvstream._core import Structure, System
 from lpvstream._core.lazy import cached_property
 from lpvstream._core.poles import frozen_poles, frozen_radius, slowness
@@ -216,14 +215,12 @@ class Fit:
         return self.free_run_error > _DIVERGED
 
     @cached_property
-    def fragility(self) -> int:
-        """On how many records that go further than this one the free run would diverge."""
-        samples, plant = self.problem.samples, self.plant
+    def fragility(self) -> float:
+        """In V, for the records that go further than this one on which the free run would fail."""
         if self.diverges:
             return 0
-        if samples.signals.self_scheduled:
-            return failed_runs(plant, samples, self.run.initial[0, : plant.order])
-        return int(not self.problem.measured and is_unstable_nearby(plant, samples))
+        states = self.states[:, : self.plant.order]
+        return stress.fragility(self.plant, self.problem.samples, states, self.problem.measured > 0)
 
     @property
     def n_parameters(self) -> int:

@@ -12,24 +12,38 @@ from lpvstream._core.run import run
 from lpvstream._signals import Reference
 
 _STRENGTHS = (1.25, 1.5, 2.0)
+_FAILURE = 0.3  # in V
 _MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
 _RUNS_AWAY = 1.02  # growth per sample
-_UNBOUNDED = 30.0  # standard deviations of an output
+_UNBOUNDED = 2.0  # ranges of an output, from their middle
+_STUCK = 0.3  # of an output's standard deviation
 
 
-def is_unstable_nearby(plant: System, samples: Samples) -> bool:
-    """A spare state can take up a misfit by a pole that moves steeply with the scheduling."""
+def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: bool) -> float:
+    """In V, the price of the records on which the free run would fail. states: (samples, n)."""
+    if samples.signals.self_scheduled:
+        return _FAILURE * _failed_runs(plant, samples, states)
+    # An input can be held wherever it has been, however briefly.
+    if samples.signals.reads_own_channels and frozen_radius(plant, samples.visited_points) > _RUNS_AWAY:
+        return _FAILURE * _MUST_HOLD
+    # A spare state can take up a misfit by a pole that moves steeply with the scheduling.
     points = samples.dwelling_points
-    return frozen_radius(plant, points + (_STRENGTHS[0] - 1) * (points - points.mean(axis=0))) > _RUNS_AWAY
+    nearby = points + (_STRENGTHS[0] - 1) * (points - points.mean(axis=0))
+    return _FAILURE * (not predicts and frozen_radius(plant, nearby) > _RUNS_AWAY)
 
 
-def failed_runs(plant: System, samples: Samples, initial: np.ndarray) -> int:
-    """On how many of these inputs the free run diverges. initial: (n,), the state at the first sample."""
+def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
+    """A run fails where it leaves the outputs' range far behind, or gets stuck at one level."""
     part = samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
+    y = samples.signals.split(samples.columns.T)[1].T
+    low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
+    starts = {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
     for k, strength in enumerate(_STRENGTHS):
         for step in (-1, 1)[: 1 + (not k)]:
-            if not np.abs(run(plant, _stronger(part, strength, step), 0, initial[None])).max() < _UNBOUNDED:
+            outputs = run(plant, _stronger(part, strength, step), 0, starts[step][None]).T.copy()
+            is_bounded = np.all(np.abs(outputs - (low + high) / 2) < _UNBOUNDED * strength * (high - low))
+            if not (is_bounded and outputs.std(axis=1).max() > _STUCK):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
     return 0
 

@@ -1,5 +1,8 @@
 """Levenberg-Marquardt on a Problem."""
 
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
@@ -32,6 +35,25 @@ def refine(
     first: the normal equations at the start, where they are known.
     """
     mask = fit.structure.mask(fit.system) if only is None else only
+    return sturdiest(chain([fit], _descent(fit, mask, most_steps, to_beat, tracking, first)))
+
+
+def sturdiest(path: Iterable[Fit]) -> Fit:
+    """The end of a descent, or a fit on the way there if the last gains have made the model fragile.
+
+    Only scheduling by its own inputs or outputs can do that unseen.
+    """
+    kept: list[Fit] = []
+    for k, fit in enumerate(path):
+        kept += [fit] * (fit.problem.samples.signals.reads_own_channels and k.bit_count() < 2)
+    if not (kept and fit.fragility):
+        return fit
+    return min(fit, *kept, key=lambda each: (each.diverges, each.cost + each.fragility))
+
+
+def _descent(
+    fit: Fit, mask: np.ndarray, most_steps: int, to_beat: float, tracking: bool, first: Normal | None
+) -> Iterator[Fit]:
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
     deviance = max(_SETTLED_DEVIANCE, (len(free) / _MANY_PARAMETERS) ** 2)
@@ -52,8 +74,9 @@ def refine(
             # A curved valley allows only a narrow range of damping, so once that is found it moves gently.
             damping, curved = max((10 if fit is start else 4) * damping, _FIRST_DAMPING / 10), True
             if not promised >= enough / 100 or damping > _MOST_DAMPING:
-                return fit
+                return
         fit, ratio = trial, gained / max(promised, 1e-300)
+        yield fit
         # Where the quadratic model was right, what is left to gain is known without another pass.
         exact = (
             damping <= _FIRST_DAMPING
@@ -71,7 +94,6 @@ def refine(
             break
         relief = 0.3 if curved else 0.1
         damping = max(damping * (relief if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), _LEAST_DAMPING)
-    return fit
 
 
 def damped_step(normal: Normal, damping: float = _FIRST_DAMPING) -> np.ndarray:

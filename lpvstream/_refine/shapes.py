@@ -3,7 +3,7 @@
 The system's sensitivities are exact. Those of the few inner parameters are finite differences of the run.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,7 +13,7 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._core.problem import Normal, Problem
 from lpvstream._core.run import trajectory
 from lpvstream._core.sensitivities import Sensitivities
-from lpvstream._refine.optimise import damped_step
+from lpvstream._refine.optimise import damped_step, sturdiest
 
 _DIFFERENCE = 1e-4
 _SETTLED = 2e-3  # in the log of the error variance
@@ -27,6 +27,14 @@ def refine_shapes(
 
     Gives up early where, at twice its present pace, the cost will not get below `to_beat`.
     """
+    shapes = dict([(fit, shape), *_descent(fit, shape, problem_at, most_steps, to_beat)])
+    return (best := sturdiest(shapes)), shapes[best]
+
+
+def _descent(
+    fit: Fit, shape: np.ndarray, problem_at: Callable[[np.ndarray], Problem | None], most_steps: int,
+    to_beat: float,
+) -> Iterator[tuple[Fit, np.ndarray]]:  # fmt: skip
     mask, damping = fit.structure.mask(fit.system), 1e-4
     for steps_left in reversed(range(most_steps)):
         if (normal := _normal(fit, np.argwhere(mask), shape, problem_at)) is None:
@@ -40,12 +48,12 @@ def refine_shapes(
                 if trial.cost < fit.cost and trial.stable:
                     break
             if (damping := 10 * damping) > 100:
-                return fit, shape
+                return
         gained, fit, shape = fit.cost - trial.cost, trial.settled(), moved
+        yield fit, shape
         if (gained < _SETTLED and damping <= 1e-4) or fit.cost - 2 * gained * steps_left > to_beat:
             break
         damping = max(damping / 10, 1e-9)
-    return fit, shape
 
 
 def _normal(

@@ -13,7 +13,6 @@ from lpvstream._refine.disturbances import tidied
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import carried_over, start_on
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.score import unless_frailer
 from lpvstream._select.validation import Split, with_gain
 from lpvstream._subspace.estimate import Estimate
 
@@ -66,9 +65,9 @@ class Candidate:
         trial = carried_over(start, split.training(start.problem))
         both, training = split.normal_equations(trial) if tracking else (None, None)
         # Near the optimum one step is enough for each, and one pass over the samples gives both steps.
-        origin, trial = trial, unless_frailer(refine(trial, steps, tracking=tracking, first=training), trial)
+        origin, trial = trial, refine(trial, steps, tracking=tracking, first=training)
         whole = carried_over(origin if both else trial, split.whole(start.problem))
-        final = unless_frailer(refine(whole, steps, tracking=tracking, first=both), whole)
+        final = refine(whole, steps, tracking=tracking, first=both)
         return cls(split, trial, tidied(final, steps), gain, steps, known_gain, tracking)
 
     @property

@@ -15,37 +15,8 @@ _ZONES = (0.1, 0.3, 0.9)  # standard deviations to either side of zero: dead zon
 _UNITS = 24  # drawn at random in each round
 _EXACT = 12  # digits
 _MARGIN = 0.15  # of a signal's range: beyond that, its functions are held at their last values
+_TIGHT = 0.01  # the same, for a function that varies the matrices
 _STEEPEST = 20.0  # a slope, per standard deviation
-
-
-@dataclass(frozen=True, eq=False)
-class Function:
-    """shape: its parameters, of about unit size. form: spells it, given those and a number of digits."""
-
-    form: Callable[[np.ndarray, int], str]
-    shape: np.ndarray
-    price: float = 1.0  # in functions: more for one with many parameters, or that feeds an output back
-    digits: int = _EXACT
-
-    @classmethod
-    def given(cls, text: str) -> "Function":
-        return cls.fixed(text, 0.0)
-
-    @classmethod
-    def fixed(cls, text: str, price: float) -> "Function":
-        return cls(lambda _shape, _digits: text, np.empty(0), price)
-
-    @property
-    def text(self) -> str:
-        return self.form(self.shape, self.digits)
-
-    @property
-    def family(self) -> object:
-        """The same for all of one form, whichever signals they read."""
-        return self.form.func if isinstance(self.form, partial) else None
-
-    def reshaped(self, shape: np.ndarray) -> "Function":
-        return replace(self, shape=shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +24,7 @@ class _Signal:
     text: str  # safe to put an operator beside
     values: np.ndarray
     kind: str = "measured"  # or "input", "output"
+    is_tight: bool = False
 
     @property
     def held(self) -> str:
@@ -68,14 +40,54 @@ class _Signal:
         """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""
         if self.kind == "measured":
             return self.text
-        low, high = self.values.min(), self.values.max()
-        margin = share * (high - low)
+        low, high = self.ends(share)
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1))
-        floor = max(low - margin, low / (1 + 6 * share) if low > 0 else -np.inf)
-        return f"min(max({self.text}, {floor:.{digits}g}), {high + margin:.{digits}g})"
+        return f"min(max({self.text}, {low:.{digits}g}), {high:.{digits}g})"
+
+    def ends(self, share: float) -> tuple[float, float]:
+        """Of the range, widened by that share of it, but not past zero."""
+        low, high, share = self.values.min(), self.values.max(), _TIGHT if self.is_tight else share
+        margin = share * (high - low)
+        return max(low - margin, low / (1 + 6 * share) if low > 0 else -np.inf), high + margin
 
     def at(self, z: float) -> float:
         return float(self.values.mean() + z * self.values.std())
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """form: spells it, given its signal, its shape and a number of digits. shape: of about unit size."""
+
+    form: Callable[[_Signal, np.ndarray, int], str]
+    signal: _Signal
+    shape: np.ndarray
+    price: float = 1.0  # in functions: more for one with many parameters, or that feeds an output back
+    digits: int = _EXACT
+
+    @classmethod
+    def given(cls, text: str) -> "Function":
+        return cls(partial(_fixed, "{x}"), _Signal(text, np.empty(0)), np.empty(0), 0.0)
+
+    @property
+    def text(self) -> str:
+        return self.form(self.signal, self.shape, self.digits)
+
+    @property
+    def family(self) -> object:
+        """The same for all of one form, whichever signals they read."""
+        return getattr(self.form, "func", self.form)
+
+    @property
+    def tight(self) -> "Function":
+        """Held at the very ends of the range, for poles that go on moving beyond it soon turn unstable.
+
+        A plain form of an output keeps its room: it is a law, such as a stiffening spring, and no curve fit.
+        """
+        is_law = self.signal.kind == "output" and not len(self.shape)
+        return replace(self, signal=replace(self.signal, is_tight=not is_law))
+
+    def reshaped(self, shape: np.ndarray) -> "Function":
+        return replace(self, shape=shape)
 
 
 class Dictionary:
@@ -125,13 +137,12 @@ class Dictionary:
     def simple(self) -> Iterator[Function]:
         """Of one signal each. Engineers can read them, and they extrapolate."""
         for s in self._single:
-            (low, high), x, price = (s.values.min(), s.values.max()), s.held, 1 + (s.kind == "output") / 2
+            low, high, price = s.values.min(), s.values.max(), 1 + (s.kind == "output") / 2
             near_zero = abs(s.values.mean()) < 3 * s.values.std()
-            plain = x.removeprefix("(").removesuffix(")") if s.kind == "measured" else x
-            texts = [plain, f"{x}**2" if near_zero else f"({x} {-s.at(0):+.6g})**2"]
-            texts += [f"abs({x})", f"sign({s.text})", f"{x}**3"] * bool(low < 0 < high)
-            texts += [f"1/{s.held_closely}", f"sqrt({x})", f"log({x})"] * bool(low > 0 and near_zero)
-            yield from (Function.fixed(text, price) for text in texts)
+            texts = ["{bare}", "{x}**2" if near_zero else f"({{x}} {-s.at(0):+.6g})**2"]
+            texts += ["abs({x})", "sign({free})", "{x}**3"] * bool(low < 0 < high)
+            texts += ["1/{closely}", "sqrt({x})", "log({x})"] * bool(low > 0 and near_zero)
+            yield from (Function(partial(_fixed, text), s, np.empty(0), price) for text in texts)
             knees = (np.quantile(s.values, _KNEES) - s.at(0)) / s.values.std()
             zero = -s.at(0) / s.values.std()
             shapes = [
@@ -142,9 +153,7 @@ class Dictionary:
                 *((_limited, zero + np.array([-zone, zone])) for zone in _ZONES if low <= 0 < high),
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
-            yield from (
-                Function(partial(form, s), np.array(shape), price + len(shape) / 5) for form, shape in shapes
-            )
+            yield from (Function(form, s, np.array(shape), price + len(shape) / 5) for form, shape in shapes)
 
     def units(self) -> Iterator[Function]:
         """tanh(w z + b), for whitened z and random w and b."""
@@ -161,7 +170,12 @@ class Dictionary:
                 shape = np.append(
                     w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2), self._rng.normal() * 0.7
                 )
-                yield Function(partial(_unit, group, mean, whiten), shape, 3.0)
+                yield Function(partial(_unit, group, mean, whiten), group[0], shape, 3.0)
+
+
+def _fixed(template: str, s: _Signal, _shape: np.ndarray, _digits: int) -> str:
+    bare = s.text.removeprefix("(").removesuffix(")") if s.kind == "measured" else s.held
+    return template.format(x=s.held, bare=bare, free=s.text, closely=s.held_closely)
 
 
 def _exponential(s: _Signal, shape: np.ndarray, digits: int) -> str:
@@ -178,20 +192,20 @@ def _sine(s: _Signal, shape: np.ndarray, digits: int) -> str:
 def _hinge(s: _Signal, shape: np.ndarray, digits: int) -> str:
     if s.kind == "measured":
         return f"max({s.text}, {s.at(shape[0]):.{digits}g})"
-    top = (s.values.max() + _MARGIN * np.ptp(s.values) - s.at(0)) / s.values.std()
-    return _limited(s, np.append(shape, top), digits)
+    return _limited(s, np.append(shape, np.inf), digits)
 
 
 def _limited(s: _Signal, shape: np.ndarray, digits: int) -> str:
-    return f"min(max({s.text}, {s.at(shape[0]):.{digits}g}), {s.at(shape[1]):.{digits}g})"
+    low, high = np.clip([s.at(shape[0]), s.at(shape[1])], *s.ends(_MARGIN))
+    return f"min(max({s.text}, {low:.{digits}g}), {high:.{digits}g})"
 
 
 def _step(s: _Signal, shape: np.ndarray, digits: int) -> str:
     slope = np.exp(min(shape[1], np.log(_STEEPEST))) / s.values.std()
-    return f"tanh({slope:.{digits}g}*{_less(s.text, s.at(shape[0]), digits)})"
+    return f"tanh({slope:.{digits}g}*{_less(s.held if s.is_tight else s.text, s.at(shape[0]), digits)})"
 
 
-def _unit(group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, shape: np.ndarray, digits: int) -> str:
+def _unit(group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, _: _Signal, shape: np.ndarray, digits: int) -> str:
     weights = whiten @ shape[:-1] / max(np.linalg.norm(shape[:-1]) / (_STEEPEST / 5), 1)
     terms = [f"{w:.{digits}g}*{s.text}" for w, s in zip(weights, group, strict=True)]
     return f"tanh({' + '.join([*terms, f'{shape[-1] - weights @ mean:.{digits}g}'])})".replace("+ -", "- ")

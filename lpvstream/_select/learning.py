@@ -212,20 +212,15 @@ class _Learner:
 
     def finished(self, learned: _Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
-        grown, learned = learned, self._shaped(learned, range(len(learned.functions)), STEPS)
+        learned = self._shaped(learned, range(len(learned.functions)), STEPS)
         for i in reversed(range(len(learned.functions))):
-            rest = learned.functions[:i] + learned.functions[i + 1 :]
-            problems = self._problems(rest)
-            start = moves.rescheduled(
-                learned.fit, problems.like(learned.fit.problem), problems.data, extend=False
-            )
-            smaller = refine(start, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
-            learned = min(_Learned(rest, problems, smaller), learned, key=lambda each: each.score)
-        learned = learned if score.unless_frailer(learned.fit, grown.fit) is learned.fit else grown
+            rest = self._with_functions(learned.fit, learned.functions[:i] + learned.functions[i + 1 :])
+            smaller = refine(rest.fit, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
+            learned = min(replace(rest, fit=smaller), learned, key=lambda each: each.score)
         data = self._data.lifted([self._rounded(function).text for function in learned.functions])
         problems = Problems(data, MOST_SEARCHED, warm=True, blind=True)
         start = moves.rescheduled(learned.fit, problems.like(learned.fit.problem), data, extend=False)
-        fit = search.simplified(problems, score.unless_frailer(refine(start, STEPS), start), self._progress)
+        fit = search.simplified(problems, start, self._progress)
         if not (fit.problem.measured or data.samples.signals.self_scheduled) and data.options.refine is True:
             # With its functions the plant may be in the model set, and what is left may be a disturbance.
             predictor = self.on_prediction_error(replace(learned, problems=problems, fit=fit)).fit
@@ -242,6 +237,12 @@ class _Learner:
             self._part.lifted([f.text for f in functions]), 2 * _MOST_SAMPLES, warm=True, blind=True
         )
 
+    def _with_functions(self, fit: Fit, functions: tuple[Function, ...]) -> _Learned:
+        """`fit` as a start on these, where only those that it had already vary any matrix."""
+        problems = self._problems(functions)
+        start = moves.rescheduled(fit, problems.like(fit.problem), problems.data, extend=False)
+        return _Learned(functions, problems, start)
+
     def _with_one_of(self, old: _Learned, candidates: Iterable[Function], rival: _Learned) -> _Learned:
         """`old` with the best of them, or `rival` if that scores better."""
         known = {function.text for function in old.functions}
@@ -257,6 +258,8 @@ class _Learner:
 
         def tried(start: _Learned) -> _Learned:
             goal = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price - start.price
+            if _varies_with_newest(start):
+                start = self._with_functions(start.fit, (*old.functions, start.functions[-1].tight))
             end = self._shaped(start, [len(old.functions)], _FIRST_STEPS, goal)
             return min(rival, end, key=lambda each: each.score) if end.fit.cost < goal else rival
 
@@ -320,9 +323,8 @@ class _Learner:
         shaped, shape = refine_shapes(refine(fit, 2), start, problem_at, steps, to_beat)
         if shaped.cost > to_beat + score.LEAST_GAIN:
             return learned
-        problems = self._problems(functions := reshaped(shape))
-        again = moves.rescheduled(shaped, problems.like(fit.problem), problems.data, extend=False)
-        return _Learned(functions, problems, refine(again, 2))
+        again = self._with_functions(shaped, reshaped(shape))
+        return replace(again, fit=refine(again.fit, 2))
 
     def _rounded(self, function: Function) -> Function:
         """With as few digits as leave its values as they are."""

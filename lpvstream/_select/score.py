@@ -41,7 +41,7 @@ set. There every further state gains something."""
 
 RISK = 0.3
 """In V, for what no error on the record shows: each doubling of a free run's long time constants, which may
-only have taken up slow errors, and each record that goes further on which a model would diverge."""
+only have taken up slow errors."""
 
 UNSTABLE_OBSERVER = 0.03
 """In V, for a predictor that is unstable at some visited scheduling. It fails if a record lingers there."""
@@ -109,7 +109,7 @@ def _score(fit: Fit, options: Options) -> float:
     share, fallback = fit.problem.skipped
     loss, count = fit.cost + share * max(fallback - fit.cost, 0), fit.problem.count / (1 - share)
     size = price(fit, options) + SLOW_POLE * _doublings(fit)
-    risk = RISK * fit.fragility + UNSTABLE_OBSERVER * (fit.frozen_radius > 1)
+    risk = fit.fragility + UNSTABLE_OBSERVER * (fit.frozen_radius > 1)
     # A predictor's slow drift is mended by a fit on simulation error. A run-away through its outputs is not.
     runs_away = fit.problem.samples.signals.self_scheduled and fit.diverges and not fit.needs_feedback
     return (
@@ -129,7 +129,7 @@ def free_run_score(fit: Fit, options: Options) -> float:
     size = price(run, options) * _FREE_RUN_MEMORY / fit.problem.count
     # A pair of time constants may be longer than the limit. More that crowd there only take up slow errors.
     crowd = np.count_nonzero(np.abs(fit.time_constants / SLOW - 1) < 0.05, axis=1).max()
-    risk = RISK * (run.fragility + _doublings(fit) + max(crowd - 2, 0))
+    risk = run.fragility + RISK * (_doublings(fit) + max(crowd - 2, 0))
     return _floored(held_out_loss(fit, _BLOCKS), fit) + size + risk + growth([fit], options)
 
 
@@ -176,13 +176,6 @@ def cost_to_beat(start: Fit, rival: Fit, options: Options) -> float:
     return (
         _floored(rival.cost, rival) + saved + risk + rival.problem.skipped[0] + LEAST_GAIN * (not rival.white)
     )
-
-
-def unless_frailer(refined: Fit, start: Fit) -> Fit:
-    """A refinement sees only the cost, and a small gain can make a self-scheduled model run away."""
-    if not start.problem.samples.signals.self_scheduled or not refined.fragility or start.diverges:
-        return refined
-    return min(refined, start, key=lambda fit: fit.cost + RISK * fit.fragility)
 
 
 def _floored(loss: float, fit: Fit) -> float:

@@ -221,7 +221,7 @@ def simplified(problems: Problems, fit: Fit, progress: Progress) -> Fit:
     """Without the terms that the data does not support. A state then costs less, and is tried again."""
     while True:
         progress("Choosing which matrices vary")
-        pruned = prune(problems, score.unless_frailer(refine(fit, STEPS), fit))
+        pruned = prune(problems, refine(fit, STEPS))
         if pruned.problem.everywhere and pruned.structure != fit.structure:
             # It may have been a needless term that took the predictor to the boundary.
             usual = replace(
