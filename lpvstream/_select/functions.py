@@ -132,6 +132,10 @@ class Dictionary:
         ]
         groups = [now + past_outputs + plain, past_inputs + plain]
         self._groups = [list({s.text: s for s in group}.values())[:30] for group in groups if len(group) > 1]
+        self._rates = [
+            _Signal(f"({a.text} - {b.text})", a.values - b.values, "output")
+            for a, b in ((delayed(*output, 1), delayed(*output, 2)) for output in outputs)
+        ]
         self._rng = np.random.default_rng(0)
 
     def simple(self) -> Iterator[Function]:
@@ -154,6 +158,10 @@ class Dictionary:
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
             yield from (Function(form, s, np.array(shape), price + len(shape) / 5) for form, shape in shapes)
+        # Dry friction, where the output is a position.
+        yield from (
+            Function(_step, s, np.array([0, steepness]), 1.9) for s in self._rates for steepness in (1, 2)
+        )
 
     def units(self) -> Iterator[Function]:
         """tanh(w z + b), for whitened z and random w and b."""
@@ -205,7 +213,9 @@ def _step(s: _Signal, shape: np.ndarray, digits: int) -> str:
     return f"tanh({slope:.{digits}g}*{_less(s.held if s.is_tight else s.text, s.at(shape[0]), digits)})"
 
 
-def _unit(group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, _: _Signal, shape: np.ndarray, digits: int) -> str:
+def _unit(
+    group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, _: _Signal, shape: np.ndarray, digits: int
+) -> str:
     weights = whiten @ shape[:-1] / max(np.linalg.norm(shape[:-1]) / (_STEEPEST / 5), 1)
     terms = [f"{w:.{digits}g}*{s.text}" for w, s in zip(weights, group, strict=True)]
     return f"tanh({' + '.join([*terms, f'{shape[-1] - weights @ mean:.{digits}g}'])})".replace("+ -", "- ")

@@ -249,12 +249,11 @@ class _Learner:
         fresh = [function for function in candidates if function.text not in known]
         promises = on_all_cores(lambda function: list(self._starts(old, function)), fresh)
         ranked = sorted(chain(*promises), key=lambda pair: pair[0])
-        starts = [start for _, start in ranked[:_REFINED]]
-        # Further inputs are always tried. They have few parameters, and only outputs can run away.
-        narrow = [start for _, start in ranked if not _varies_with_newest(start)]
-        # A promise leaves out what the parameters inside a function will gain, so like is ranked with like.
-        by_family = {each.functions[-1].family: each for each in reversed(narrow) if not _feeds_back(each)}
-        starts = list(dict.fromkeys([*starts, *narrow[:1], *by_family.values()]))
+        # Further inputs are always tried, since they have few parameters. A promise leaves out what the
+        # parameters inside a function will gain, so the best of each family is.
+        narrow = [start for _, start in reversed(ranked) if not _varies_with_newest(start)]
+        by_family = {(start.functions[-1].family, _feeds_back(start)): start for start in narrow}
+        starts = [start for k, (_, start) in enumerate(ranked) if k < _REFINED or start in by_family.values()]
 
         def tried(start: _Learned) -> _Learned:
             goal = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price - start.price
