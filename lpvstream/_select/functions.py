@@ -151,7 +151,7 @@ class Dictionary:
             zero = -s.at(0) / s.values.std()
             shapes = [
                 *((_exponential, [rate]) for rate in (-1.0, 1.0)),
-                *((_sine, [rate]) for rate in (0.5, 1.0) if low < 0 < high),
+                *((_sine, [rate]) for rate in (0.5, 1.0, 2.0, 3.0) if low < 0 < high),
                 *((_hinge, [knee]) for knee in knees),
                 (_limited, knees[[0, -1]]),
                 *((_limited, zero + np.array([-zone, zone])) for zone in _ZONES if low <= 0 < high),

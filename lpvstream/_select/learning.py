@@ -88,7 +88,11 @@ def with_functions(
     )
     compared = learner.on_prediction_error if by_prediction else learner.on_simulation_error
     firsts = [learner.first(start) for start in starts]
-    ends = [compared(learner.grown(first)) for first in firsts]
+    ends = [learner.grown(first) for first in firsts]
+    if ends[1:] and ends[-1].fit.white:
+        # The plant is then in the model set, and the likelihood tells its own functions from a drift's.
+        ends = [min(ends, key=lambda end: learner.on_prediction_error(end).score)]
+    ends = list(map(compared, ends))
     is_nonlinear = len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
     if by_prediction and is_nonlinear and not must_predict:
         # The nonlinearity may be all that looked like a disturbance or like feedback.

@@ -13,8 +13,9 @@ from benchmarks._process import Path, cycle, held_levels, run, slow_load, wander
 from lpvstream import LpvstreamError, Model
 from lpvstream._core import Samples
 from lpvstream._options import Options
-from lpvstream._select import candidate
+from lpvstream._refine.optimise import sturdiest
 from lpvstream._select.dataset import Dataset
+from lpvstream._select.next_model import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._signals.lift import RowLift
 from support.naive_model import naive_run
@@ -138,22 +139,49 @@ def test_more_parameters_than_a_few_slow_sines_can_fix_get_a_warning():
     assert any(text.startswith("Little excitation") for text in model.quality["warnings"])
 
 
-def test_the_last_refinement_may_not_make_a_model_run_away_on_stronger_inputs(monkeypatch):
-    rng = np.random.default_rng(0)
-    u, y = rng.uniform(-1, 1, 1500), np.zeros(1500)
+def test_a_refinement_stops_before_it_makes_a_model_run_away_on_stronger_inputs():
+    u, y = np.random.default_rng(0).uniform(-1, 1, 1500), np.zeros(1500)
     for k in range(1, 1500):
         y[k] = (0.5 + 0.02 * y[k - 1] ** 2) * y[k - 1] + u[k - 1]
+    model = lpvstream.identify(u, y + 0.2 * np.sin(np.arange(1500) ** 2), scheduling=["y1[-1]**2"], order=1)
+    rows = model.signals.rows(np.c_[u, y])
+    data = Dataset.prepare(Samples.from_rows(model.signals, rows), Options(), np.zeros(1))
+    path = [as_it_is(model, data, 0).fit.as_free_run]
+    while path[-1].fragility < 1:
+        system = path[-1].system.copy()
+        system["A"][1] += 0.002
+        path.append(replace(path[-1], system=system))
+    assert not path[-1].diverges
+    assert sturdiest(path).fragility < 1
+    assert sturdiest(path[:2]) is path[1]
 
-    def steeper(fit, *_, **__):
-        """The least change of this kind that runs away, though not on the record."""
-        while not fit.fragility > 3:
-            system = fit.system.copy()
-            system["A"][1] += 0.002
-            fit = replace(fit, system=system)
-        return fit
 
-    monkeypatch.setattr(candidate, "refine", steeper)
-    model = lpvstream.identify(u, y + 0.01 * rng.normal(size=1500), scheduling=["y1[-1]**2"], order=1)
+def static(seed, before=np.asarray, after=np.asarray):
+    rng = np.random.default_rng(seed)
+    u = held_levels(rng, 3000, 80)
+    y = after(signal.lfilter([0, 0, 0.016], np.convolve([1, -0.96], [1, -0.8]), before(u)))
+    return u, y, y + 0.03 * y.std() * rng.normal(size=len(y))
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("curve", [lambda u: u.clip(-0.6, 0.6), lambda u: u - u.clip(-0.3, 0.3)])
+def test_a_limit_or_a_dead_zone_holds_on_a_new_record(curve, seed):
+    model, (u, y, _) = lpvstream.identify(*static(seed, curve)[::2], learn=True), static(seed + 50, curve)
     with warnings.catch_warnings(action="ignore"):
-        assert np.abs(model.simulate(1.25 * u[:, None])).max() < 3
-    assert model.quality["simulation_fit"][0] > 97
+        assert np.std((model.simulate(u[:, None])[:, 0] - y)[200:]) < 0.02 * y.std()
+
+
+def test_dry_friction_is_found_from_a_position():
+    def arm(seed):
+        u, x, speed = 0.03 * np.random.default_rng(seed).normal(size=3000), np.zeros(3000), 0.0
+        for t in range(1, len(x)):
+            speed += u[t - 1] - 0.07 * x[t - 1] - 0.05 * speed - 0.004 * np.tanh(50 * speed)
+            x[t] = x[t - 1] + speed
+        return u, x
+
+    u, x = arm(0)
+    model = lpvstream.identify(u, x + 0.002 * np.random.default_rng(9).normal(size=len(x)), learn=True)
+    u, x = arm(1)
+    assert any("y1[-1] - y1[-2]" in text for text in model.scheduling)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.std((model.simulate(u[:, None])[:, 0] - x)[200:]) < 0.01 * x.std()
