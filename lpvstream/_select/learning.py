@@ -7,7 +7,7 @@ decides. The held-out samples have no weight in any of this.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -173,17 +173,20 @@ class _Learner:
 
     def grown(self, best: _Learned) -> _Learned:
         """With more functions for as long as one earns its price, and the states that suit them."""
-        most, is_done = len(best.functions) + _MOST_FUNCTIONS, False
+        most, is_done, rival = len(best.functions) + _MOST_FUNCTIONS, False, best
         while not is_done:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
-            tries = [simple := self._with_one_of(best, self._dictionary.simple(), best)]
-            if not simple.fit.white and simple.score > best.score - _GREAT_GAIN:
+            tries = [simple := self._with_one_of(best, self._dictionary.simple(), rival)]
+            if not simple.fit.white and not _gains_greatly(simple, best):
                 # A unit of past inputs can stand in for a missing lag, so each gets its states first.
                 unit = self._with_one_of(best, self._dictionary.units(), simple)
                 tries += [unit] * (unit is not simple)
             new = min((self._suited(each, best, most) for each in tries), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 break
+            # A function of earlier samples can stand in for a lag, so the next must beat one more state.
+            lags = islice(moves.more_states(new.problems, new.fit), int(_gains_greatly(new, best)))
+            rival = min([new, *(replace(new, fit=fit) for fit in lags)], key=lambda each: each.score)
             best, is_done = new, _is_complete(new, most)
         return best
 
@@ -194,7 +197,7 @@ class _Learner:
             new = self._climbed(new, [moves.other_start])
             new = self._shaped(new, range(len(new.functions)), STEPS // 2)
         # While functions gain greatly, states would only take up what the next one explains.
-        is_due = _is_complete(new, most) or new.score > old.score - _GREAT_GAIN
+        is_due = _is_complete(new, most) or not _gains_greatly(new, old)
         return self._climbed(new, moves.BESIDE_FUNCTIONS) if is_due else new
 
     def on_simulation_error(self, learned: _Learned) -> _Learned:
@@ -342,6 +345,10 @@ class _Learner:
             if rounded.shape == exact.shape and np.std(rounded - exact) < _ROUNDING * exact.std():
                 return short
         return function
+
+
+def _gains_greatly(new: _Learned, old: _Learned) -> bool:
+    return new.score < old.score - _GREAT_GAIN
 
 
 def _is_complete(learned: _Learned, most_functions: int) -> bool:
