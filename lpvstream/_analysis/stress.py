@@ -1,7 +1,7 @@
 """Whether a model stays bounded on a record that goes further than its own, where it may be so by luck.
 
 One that schedules itself is given its record's inputs made stronger, forwards and backwards, which keeps
-their spectrum.
+their spectrum. Each run starts a little beyond an end of the outputs' range.
 """
 
 import numpy as np
@@ -17,6 +17,7 @@ _MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
 _RUNS_AWAY = 1.02  # growth per sample
 _UNBOUNDED = 2.0  # ranges of an output, from their middle
+_SETTLES = 7.0  # time constants within the record, or the run may keep its start as an integrator does
 _STUCK = 0.3  # of an output's standard deviation
 
 
@@ -34,18 +35,27 @@ def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: boo
 
 
 def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
-    """A run fails where it leaves the outputs' range far behind, or gets stuck at one level."""
+    """A run fails where it leaves the outputs' range far behind, or stays at one of its ends."""
     part = samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
-    y = samples.signals.split(samples.columns.T)[1].T
+    y = part.y.T.copy()
     low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
-    starts = {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
+    usual, extremes = states.mean(axis=0), {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
+    forgets = frozen_radius(plant, samples.dwelling_points.mean(axis=0)[None]) < 1 - _SETTLES / len(part)
     for k, strength in enumerate(_STRENGTHS):
         for step in (-1, 1)[: 1 + (not k)]:
-            outputs = run(plant, _stronger(part, strength, step), 0, starts[step][None]).T.copy()
+            start = usual + strength * (extremes[step] - usual)
+            outputs = run(plant, _stronger(part, strength, step), 0, start[None]).T.copy()
             is_bounded = np.all(np.abs(outputs - (low + high) / 2) < _UNBOUNDED * strength * (high - low))
-            if not (is_bounded and outputs.std(axis=1).max() > _STUCK):
+            if not is_bounded or (not k and forgets and _is_stuck(outputs, y)):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
     return 0
+
+
+def _is_stuck(outputs: np.ndarray, y: np.ndarray) -> bool:
+    """At a second equilibrium, which the record never showed. Both are (n_y, samples)."""
+    middle, spread = np.median(outputs, axis=1), _STUCK * y.std(axis=1)
+    is_outside = (middle < y.min(axis=1) - spread) | (middle > y.max(axis=1) + spread)
+    return bool(is_outside.any() or np.all(outputs.std(axis=1) < spread))
 
 
 def _stronger(samples: Samples, strength: float, step: int) -> Samples:

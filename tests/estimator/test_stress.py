@@ -1,0 +1,30 @@
+"""Models that are right on their own record, and fail a little beyond it."""
+
+import numpy as np
+import pytest
+
+from lpvstream._analysis.stress import fragility
+from lpvstream._core import Samples, System
+from lpvstream._core.run import run
+from lpvstream._signals import Signals
+
+
+def fragility_of(text, pole, slope=0.0, offset=0.0):
+    """x' = (pole + slope p) x + 0.3 u + offset p, y = x."""
+    signals, u = Signals(["u"], ["y"], [text]), np.random.default_rng(0).uniform(-1, 1, 2000)
+    plant = System(np.zeros((2, 2, 4)), 1)
+    plant["A"][:, 0, 0], plant["B"][0], plant["C"][0] = (pole, slope), 0.3, 1
+    plant.theta[1, 0, 2] = offset
+    y = run(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, 0 * u]))), 0)
+    assert np.abs(y).max() < 1
+    return fragility(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, y]))), y, False)
+
+
+@pytest.mark.parametrize(("offset", "latches"), [(0.1, False), (1.0, True)])
+def test_a_second_equilibrium_beyond_the_record_is_fragile(offset, latches):
+    assert (fragility_of("min(max(20*(y[-1] - 0.56), 0), 1)", 0.5, offset=offset) > 1) == latches
+
+
+@pytest.mark.parametrize(("slope", "is_fragile"), [(0.4, False), (0.6, True)])
+def test_a_model_must_be_stable_wherever_its_input_could_be_held(slope, is_fragile):
+    assert (fragility_of("u**8", 0.5, slope) > 1) == is_fragile
