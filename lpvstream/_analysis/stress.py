@@ -16,7 +16,7 @@ _FAILURE = 0.3  # in V
 _MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
 _RUNS_AWAY = 1.02  # growth per sample
-_UNBOUNDED = 2.0  # ranges of an output, from their middle
+_WILD = 2.0  # times an output's range and its sharpest bend, made stronger too
 _SETTLES = 7.0  # time constants within the record, or the run may keep its start as an integrator does
 _STUCK = 0.3  # of an output's standard deviation
 
@@ -35,20 +35,26 @@ def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: boo
 
 
 def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
-    """A run fails where it leaves the outputs' range far behind, or stays at one of its ends."""
     part = samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
     y = part.y.T.copy()
-    low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
     usual, extremes = states.mean(axis=0), {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
     forgets = frozen_radius(plant, samples.dwelling_points.mean(axis=0)[None]) < 1 - _SETTLES / len(part)
     for k, strength in enumerate(_STRENGTHS):
         for step in (-1, 1)[: 1 + (not k)]:
             start = usual + strength * (extremes[step] - usual)
             outputs = run(plant, _stronger(part, strength, step), 0, start[None]).T.copy()
-            is_bounded = np.all(np.abs(outputs - (low + high) / 2) < _UNBOUNDED * strength * (high - low))
-            if not is_bounded or (not k and forgets and _is_stuck(outputs, y)):
+            if _is_wild(outputs, y, strength) or (not k and forgets and _is_stuck(outputs, y)):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
     return 0
+
+
+def _is_wild(outputs: np.ndarray, y: np.ndarray, strength: float) -> bool:
+    """Whether a run goes far further than the record, or chatters, as a loop does while it is unstable."""
+    low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
+    if not np.all(np.abs(outputs - (low + high) / 2) < _WILD * strength * (high - low)):
+        return True
+    bend, recorded = (np.abs(np.diff(z, 2)).max(initial=0) for z in (outputs[:, y.shape[1] // 20 :], y))
+    return bool(bend > _WILD * strength * recorded)
 
 
 def _is_stuck(outputs: np.ndarray, y: np.ndarray) -> bool:

@@ -263,7 +263,10 @@ class _Learner:
         starts = [start for k, (_, start) in enumerate(ranked) if k < _REFINED or start in by_family.values()]
 
         def tried(start: _Learned) -> _Learned:
-            goal = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price - start.price
+            # The rival may owe its low cost to many parameters, which its score has seen through.
+            as_old = rival.score - (old.score - old.price - old.fit.cost)
+            as_rival = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price
+            goal = max(as_old, as_rival) - start.price
             if _varies_with_newest(start):
                 start = self._with_functions(start.fit, (*old.functions, start.functions[-1].tight))
             end = self._shaped(start, [len(old.functions)], _FIRST_STEPS, goal)

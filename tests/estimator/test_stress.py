@@ -28,3 +28,8 @@ def test_a_second_equilibrium_beyond_the_record_is_fragile(offset, latches):
 @pytest.mark.parametrize(("slope", "is_fragile"), [(0.4, False), (0.6, True)])
 def test_a_model_must_be_stable_wherever_its_input_could_be_held(slope, is_fragile):
     assert (fragility_of("u**8", 0.5, slope) > 1) == is_fragile
+
+
+@pytest.mark.parametrize(("offset", "chatters"), [(-0.05, False), (-1.5, True)])
+def test_a_loop_that_chatters_beyond_the_record_is_fragile(offset, chatters):
+    assert (fragility_of("min(max(20*(y[-1] - 0.56), 0), 1)", 0.5, offset=offset) > 1) == chatters
