@@ -31,6 +31,13 @@ def error_variance(values: np.ndarray) -> float:
     return float(band**2 / 12 * len(values) / len(moves) * (alike > 0.6 or band < 1.01 * moves.min()))
 
 
+def may_be_compressed(values: np.ndarray) -> bool:
+    """Whether a third of the values or more only go on as those before them did."""
+    return bool(
+        3 * np.count_nonzero(np.abs(np.diff(values, 2)) > np.abs(np.diff(values[1:])) / 20) <= 2 * len(values)
+    )
+
+
 def is_interpolated(values: np.ndarray) -> bool:
     """Whether a channel moves in straight lines, as a historian draws them between the values it kept."""
     steps = np.diff(values)

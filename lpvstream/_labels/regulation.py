@@ -11,7 +11,7 @@ from lpvstream._core.jit import kernel
 from lpvstream._core.lanes import item
 from lpvstream._labels.label import Label, Why
 from lpvstream._labels.laws import LAGS, SHORTEST_SEGMENT, Laws
-from lpvstream._labels.logs import is_interpolated, stored_moves
+from lpvstream._labels.logs import is_interpolated, may_be_compressed, stored_moves
 
 STRETCH = 768  # samples that are judged together; more than the longest dead time
 _SAMPLES_PER_COLUMN, _MOST_COLUMNS = 8, 400
@@ -66,26 +66,28 @@ def regulated_inputs(
 
     channels: [u, y] as (channels, samples). bounds: as in Samples.
     """
-    regulated = np.array([_creeps_after(u, channels[n_inputs:]) for u in channels[:n_inputs]], bool)
+    regulated = np.array(
+        [_creeps_after(u, *np.split(channels, [n_inputs])) for u in channels[:n_inputs]], bool
+    )
     for i, laws, position in _suspects(channels, n_inputs, bounds):
         regulated[i] |= laws.is_controller(position, bool(feedthrough))
     return regulated
 
 
-def _creeps_after(u: np.ndarray, y: np.ndarray) -> bool:
+def _creeps_after(u: np.ndarray, inputs: np.ndarray, y: np.ndarray) -> bool:
     """Whether an input, behind a dead band that hides its moves, follows an output and not the reverse.
 
     With m the mean and d the change over a span, the two readings of the data compete:
 
-        a PI law, d(u) = a m(y) + b d(y);   a lag or an integrator, y = k m(u) or d(y) = k m(u).
+        a PI law, d(u) = a m(y) + b d(y);   a lag or an integrator, y = k m(inputs) or d(y) = k m(inputs).
     """
     if len(u) < _GLIMPSE or not creeps(u) or _means(u, min(len(u) // 3, _GLIMPSE)).std() < u.std() / 10:
         return False
     span = SHORTEST_SEGMENT
-    levels = [_means(u, over)[span - over :] for over in (1, span // 8, span)]
+    levels = [[_means(each, over)[span - over :] for each in inputs] for over in (1, span // 8, span)]
     for output in y[np.ptp(y, axis=1) > 0]:
         change = output[span:] - output[:-span]
-        as_plant = min(_share_left(change, levels[-1]), *(_share_left(output[span:], m) for m in levels))
+        as_plant = min(_share_left(change, *levels[-1]), *(_share_left(output[span:], *m) for m in levels))
         if _share_left(u[span:] - u[:-span], _means(output, span), change) + _CLEARLY < as_plant:
             return True
     return False
@@ -98,7 +100,7 @@ def _share_left(values: np.ndarray, *terms: np.ndarray) -> float:
 
 def creeps(u: np.ndarray) -> bool:
     """Whether it was seldom stored, and never crossed most of its range at once, as a test signal does."""
-    if 3 * np.count_nonzero(np.abs(np.diff(u, 2)) > np.abs(np.diff(u[1:])) / 20) > 2 * len(u):
+    if not may_be_compressed(u):
         return False
     moves = stored_moves(u)
     is_seldom = len(moves) < len(u) / 3 or is_interpolated(u)

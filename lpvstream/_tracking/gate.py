@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpvstream._labels.logs import may_be_compressed
 from lpvstream._labels.regulation import creeps, only_regulated
 from lpvstream._model import Model
 from lpvstream._model.paths import FIGURES, GRADES, poorly_known
@@ -56,13 +57,14 @@ def poor(candidate: Model, current: Model) -> str | None:
 def inverted(candidate: Model, current: Model, u: np.ndarray) -> str | None:
     """A controller's inverse has no gain, or one against the plant's. u: the window's, (samples, n_u).
 
-    Behind a wide dead band only this shows it. So such a change needs both a lag and steps to be believed.
+    Behind a wide dead band only this shows it. There such a change needs steps and a lag to be believed.
     """
     for output, source, old, new in _known_paths(candidate, current):
         if new["grade"] not in GRADES or new["gain"][1] / old["gain"][1] > _LOST:
             continue
         lag = new["time_constant"][1] if new["time_constant"] else 0.0
-        if lag <= _LOST * old["time_constant"][1] or creeps(u[:, current.inputs.index(source)]):
+        logged = u[:, current.inputs.index(source)]
+        if creeps(logged) or (may_be_compressed(logged) and lag <= _LOST * old["time_constant"][1]):
             return (
                 f"The window seems to show a controller that moves {source!r} in answer to {output!r}. "
                 "Move the setpoint a few times. If the plant's gain has gone or turned, send rebaseline."
