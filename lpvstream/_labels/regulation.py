@@ -83,12 +83,15 @@ def _creeps_after(u: np.ndarray, inputs: np.ndarray, y: np.ndarray) -> bool:
     """
     if len(u) < _GLIMPSE or not creeps(u) or _means(u, min(len(u) // 3, _GLIMPSE)).std() < u.std() / 10:
         return False
-    span = SHORTEST_SEGMENT
+    span, moves = SHORTEST_SEGMENT, stored_moves(u)
+    drift = u[span:] - u[:-span]
+    # A law leaves little but the log's error, unless few values were stored.
+    most = 0.25 + np.quantile(moves, 0.2) ** 2 / (drift.var() or 1) + 2 / len(moves)
     levels = [[_means(each, over)[span - over :] for each in inputs] for over in (1, span // 8, span)]
     for output in y[np.ptp(y, axis=1) > 0]:
         change = output[span:] - output[:-span]
         as_plant = min(_share_left(change, *levels[-1]), *(_share_left(output[span:], *m) for m in levels))
-        if _share_left(u[span:] - u[:-span], _means(output, span), change) + _CLEARLY < as_plant:
+        if _share_left(drift, _means(output, span), change) < min(as_plant - _CLEARLY, most):
             return True
     return False
 

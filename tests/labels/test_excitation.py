@@ -153,3 +153,12 @@ def test_behind_a_dead_band_a_wandering_input_is_excitation(pole, lines):
     u = signal.lfilter([0.05], [1, -0.995], rng.normal(size=8000))
     y = signal.lfilter([0, max(1 - pole, 0.01)], [1, -pole], u) + 0.03 * rng.normal(size=len(u))
     assert share_regulated(np.c_[u, y], 0.25, lines) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_steps_on_top_of_a_feedforward_are_no_controller(seed):
+    rng = np.random.default_rng(seed)
+    steam, pulses = steps(rng, N, 60, 300), steps(rng, N, 30, 120)
+    feed = np.roll(steam, 40) + 0.8 * (pulses - np.roll(pulses, 100))
+    level = 0.01 * np.cumsum(feed - steam) + signal.lfilter([0.024], [1, -0.96], steam)
+    assert regulated(np.c_[feed, steam, level + 0.02 * rng.normal(size=N)], 2) == [False, False]
