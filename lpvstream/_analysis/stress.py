@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvstream._core import Samples, System
 from lpvstream._core.poles import frozen_radius
-from lpvstream._core.run import run
+from lpvstream._core.run import run, trajectory
 from lpvstream._signals import Reference
 
 _STRENGTHS = (1.25, 1.5, 2.0)
@@ -45,7 +45,16 @@ def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
             outputs = run(plant, _stronger(part, strength, step), 0, start[None]).T.copy()
             if _is_wild(outputs, y, strength) or (not k and forgets and _is_stuck(outputs, y)):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
-    return 0
+    return len(_STRENGTHS) * (_echo(plant, part, states) > 1 / _STRENGTHS[0])
+
+
+def _echo(plant: System, samples: Samples, states: np.ndarray) -> float:
+    """The largest sum_k (-1)^k dy_t / dy_(t-k) along the record. Above 1 an output chatters if it lingers."""
+    along = trajectory(plant, samples, False, states[samples.bounds[:-1]])
+    assert along.leaves is not None
+    output, delay = along.leaves.T
+    signs = (output == np.arange(plant.n_outputs)[:, None]) * (-1.0) ** delay
+    return float(np.vecdot(along.coupling[:, plant.order :], signs).max())
 
 
 def _is_wild(outputs: np.ndarray, y: np.ndarray, strength: float) -> bool:

@@ -9,12 +9,12 @@ from lpvstream._core.run import run
 from lpvstream._signals import Signals
 
 
-def fragility_of(text, pole, slope=0.0, offset=0.0):
-    """x' = (pole + slope p) x + 0.3 u + offset p, y = x."""
+def fragility_of(text, pole, slope=0.0, offset=0.0, echo=0.0, gain=0.3):
+    """x' = (pole + slope p) x + gain u + offset p, y = x + echo p."""
     signals, u = Signals(["u"], ["y"], [text]), np.random.default_rng(0).uniform(-1, 1, 2000)
     plant = System(np.zeros((2, 2, 4)), 1)
-    plant["A"][:, 0, 0], plant["B"][0], plant["C"][0] = (pole, slope), 0.3, 1
-    plant.theta[1, 0, 2] = offset
+    plant["A"][:, 0, 0], plant["B"][0], plant["C"][0] = (pole, slope), gain, 1
+    plant.theta[1, :, 2] = offset, echo
     y = run(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, 0 * u]))), 0)
     assert np.abs(y).max() < 1
     return fragility(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, y]))), y, False)
@@ -33,3 +33,8 @@ def test_a_model_must_be_stable_wherever_its_input_could_be_held(slope, is_fragi
 @pytest.mark.parametrize(("offset", "chatters"), [(-0.05, False), (-1.5, True)])
 def test_a_loop_that_chatters_beyond_the_record_is_fragile(offset, chatters):
     assert (fragility_of("min(max(20*(y[-1] - 0.56), 0), 1)", 0.5, offset=offset) > 1) == chatters
+
+
+@pytest.mark.parametrize(("echo", "is_fragile"), [(-0.5, False), (0.9, False), (-0.9, True)])
+def test_an_output_may_not_nearly_undo_its_last_value(echo, is_fragile):
+    assert (fragility_of("y[-1]", 0.2, echo=echo, gain=0.03) > 0) == is_fragile
