@@ -172,13 +172,14 @@ class Dictionary:
             # The weak directions of past outputs are their rates. Those of inputs were only not excited.
             floor = 1e-2 if any(s.kind == "output" for s in group) else 1.0
             whiten = axes / np.sqrt(variances.clip(0) + floor) / spread[:, None]
+            reads = next((s for s in group if s.kind == "output"), group[0])
             for _ in range(_UNITS // len(self._groups)):
                 # Mostly along the strong directions, where a plant's nonlinearity has most to act on.
                 w = self._rng.normal(size=len(group)) * variances.clip(0) ** self._rng.choice([0.15, 0.5])
                 shape = np.append(
                     w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2), self._rng.normal() * 0.7
                 )
-                yield Function(partial(_unit, group, mean, whiten), group[0], shape, 3.0)
+                yield Function(partial(_unit, group, mean, whiten), reads, shape, 3.0)
 
 
 def _fixed(template: str, s: _Signal, _shape: np.ndarray, _digits: int) -> str:

@@ -31,6 +31,7 @@ _MOST_FUNCTIONS = 6
 _MOST_SAMPLES = 8000  # on which functions are compared
 _REFINED, _FIRST_STEPS = 3, 6  # of the candidates of each kind
 _GREAT_GAIN = 0.6  # in V. After less, tanh units and further states are tried
+_RISKS = {"measured": 0, "input": 0.5, "output": 1}  # of a function that varies matrices, by what it reads
 _ROUNDING = 1e-3  # of a function's standard deviation
 _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
@@ -47,10 +48,10 @@ class _Learned:
 
     @property
     def price(self) -> float:
-        """Matrices that vary with an output fail on larger swings in ways that this record cannot show."""
-        varying = {i - 1 for _, i in self.fit.structure.terms}
-        risky = varying.intersection(self.fit.problem.samples.signals.self_scheduled)
-        return sum(function.price for function in self.functions) * self.unit_price + score.RISK * len(risky)
+        """Matrices that vary with an input or an output fail on larger swings, as this record cannot show."""
+        varying = {self.functions[i - 1] for _, i in self.fit.structure.terms if i}
+        risks = sum(_RISKS[function.signal.kind] for function in varying)
+        return sum(function.price for function in self.functions) * self.unit_price + score.RISK * risks
 
     @property
     def unit_price(self) -> float:
