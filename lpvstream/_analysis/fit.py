@@ -229,16 +229,15 @@ class Fit:
     def linearise(self, free: np.ndarray, rough: bool = False) -> Normal | None:
         if self.cost == np.inf:
             return None
-        normal = self.problem.linearise(self.run, self.covariance, free, rough)
+        normal = self._unlimited(free, rough)
         if normal is None or not self.at_limit:
             return normal
         excess, slopes, count = self._slowness[0], self.limit_slopes(free), self.problem.count
         information = normal.information + count * slopes.T @ slopes
         return replace(normal, information=information, gradient=normal.gradient - count * excess @ slopes)
 
-    @property
-    def limit_excess(self) -> np.ndarray:
-        return self._slowness[0] if self.at_limit else np.empty(0)
+    def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
+        return self.problem.linearise(self.run, self.covariance, free, rough)
 
     def limit_slopes(self, free: np.ndarray) -> np.ndarray:
         """The derivatives by the parameters, (poles, P), of the excess of the poles that the limit holds."""
@@ -254,6 +253,6 @@ class Fit:
 
     def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> "Fit":
         system = self.system.copy()
-        system.theta[mask] += step
+        system.theta[mask] += step[: np.count_nonzero(mask)]
         initial = self.run.initial + state_share * normal.state_steps - normal.state_slopes @ step
         return replace(self, system=system, initial=initial)

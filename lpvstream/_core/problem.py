@@ -137,7 +137,7 @@ class Problem:
 
         rough: the rounding errors of single precision will do.
         """
-        return self._normal(run, free, *self._sums(run, covariance, free, NO_EDGES, rough)[:2])
+        return self.normal(run, free, *self._sums(run, covariance, free, NO_EDGES, rough)[:2])
 
     def linearise_with_and_without(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray
@@ -148,9 +148,9 @@ class Problem:
         """
         gram, own, partial = self._sums(run, covariance, free, edges, rough=True)
         without = gram - (partial[1::2] - partial[::2]).sum(axis=0)
-        return self._normal(run, free, gram, own), self._normal(run, free, without, own)
+        return self.normal(run, free, gram, own), self.normal(run, free, without, own)
 
-    def _normal(self, run: Run, free: np.ndarray, gram: np.ndarray, own: np.ndarray) -> Normal | None:
+    def normal(self, run: Run, free: np.ndarray, gram: np.ndarray, own: np.ndarray) -> Normal | None:
         if run.at_rest is not None:
             gram, own = rest.tied(run.system, self.samples, run.initial, run.at_rest, free, gram, own)
         return normal_equations(gram, own)
@@ -163,7 +163,7 @@ class Problem:
 
         def summed(blocks: np.ndarray) -> list[np.ndarray]:
             weights, here = np.zeros(len(self.samples)), slice(starts[blocks[0]], ends[blocks[-1]])
-            weights[here] = self._scaled_weights[here]
+            weights[here] = self.scaled_weights[here]
             partial = self._sums(run, covariance, free, ends[blocks], weights=weights).partial
             partial[:, P] = partial[:, -1]
             partial[:, P, P] = partial[:, -1, -1]
@@ -174,13 +174,14 @@ class Problem:
 
         # Each half repeats the sensitivities, which are cheap beside the sums of many parameters.
         halves = np.array_split(np.arange(len(ends)), min(1 + (P > MANY_PARAMETERS), len(ends)))
-        return [block for half in on_all_cores(summed, halves) for block in half]
+        with np.errstate(all="ignore"):
+            return [block for half in on_all_cores(summed, halves) for block in half]
 
     def _sums(
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray, rough: bool = False,
         weights: np.ndarray | None = None,
     ) -> Sums:  # fmt: skip
-        samples, whitener = self.samples, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+        samples, whitener = self.samples, whitener_of(covariance)
         system, initial, along, _ = run
         if samples.signals.self_scheduled and not self.measured:
             along = trajectory(system, samples, False, initial)
@@ -190,7 +191,7 @@ class Problem:
             along,
             samples.bounds,
             whitener,
-            self._scaled_weights if weights is None else weights,
+            self.scaled_weights if weights is None else weights,
         )
         with np.errstate(all="ignore"):
             if not len(edges) and (sums := invariant_sums(*arguments)):
@@ -204,7 +205,7 @@ class Problem:
             return forward_sums(*arguments, edges)
 
     @cached_property
-    def _scaled_weights(self) -> np.ndarray:
+    def scaled_weights(self) -> np.ndarray:
         return self.count * self._shares
 
     @cached_property
@@ -238,6 +239,11 @@ def _weighted_square(errors: np.ndarray, weights: np.ndarray, square: np.ndarray
             for t in range(len(errors)):
                 total += weights[t] * errors[t, i] * errors[t, j]
             square[i, j] = square[j, i] = total
+
+
+def whitener_of(covariance: np.ndarray) -> np.ndarray:
+    """The lower triangular W with W covariance W' = I."""
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
 def cost_of(covariance: np.ndarray) -> float:

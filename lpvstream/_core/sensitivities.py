@@ -103,12 +103,13 @@ class Sensitivities:
     def new_gram(self) -> np.ndarray:
         return aligned(self.width, self._pitch)
 
-    def along(self, run: Trajectory, start: int, stop: int) -> np.ndarray:
-        """Go over samples of one segment, and return their dyhat, (samples, n_y, width)."""
+    def along(self, run: Trajectory, start: int, stop: int, whitener: np.ndarray | None = None) -> np.ndarray:
+        """Go over samples of one segment, and return their whitener dyhat, (samples, n_y, width)."""
         ny = run.errors.shape[1]
+        whitener = np.eye(ny) if whitener is None else whitener
         out = aligned((stop - start) * ny, self.width, zeros=False, dtype=self._dtype)
         self._slot = propagate(
-            *self.recursion, self._slot, *run, start, stop, np.eye(ny), np.ones(stop), -1, out, _NO_GRAM
+            *self.recursion, self._slot, *run, start, stop, whitener, np.ones(stop), -1, out, _NO_GRAM
         )
         return out.reshape(stop - start, ny, self.width)
 

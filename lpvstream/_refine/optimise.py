@@ -1,7 +1,6 @@
 """Levenberg-Marquardt on a Problem."""
 
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,6 +15,7 @@ _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
 _FIRST_STEPS = 4  # before its pace says where a refinement will end
 _PACE_LASTS = 10  # steps, at best
+HOPE = 3
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
@@ -27,6 +27,7 @@ def refine(
     to_beat: float = np.inf,
     tracking: bool = False,
     first: Normal | None = None,
+    hasty: bool = False,
 ) -> Fit:
     """Lower the cost, and never leave the stable systems. `only` marks the entries of theta that may move.
 
@@ -34,25 +35,18 @@ def refine(
     With `tracking` the start is near the optimum, so the first short step is the last.
     first: the normal equations at the start, where they are known.
     """
-    mask = fit.structure.mask(fit.system) if only is None else only
-    return sturdiest(chain([fit], _descent(fit, mask, most_steps, to_beat, tracking, first)))
-
-
-def sturdiest(path: Iterable[Fit]) -> Fit:
-    """The end of a descent, or a fit on the way there if the last gains have made the model fragile.
-
-    Only scheduling by its own inputs or outputs can do that unseen.
-    """
-    kept: list[Fit] = []
-    for k, fit in enumerate(path):
-        kept += [fit] * (fit.problem.samples.signals.reads_own_channels and k.bit_count() < 2)
-    if not (kept and fit.fragility):
-        return fit
-    return min(fit, *kept, key=lambda each: (each.diverges, each.cost + each.fragility))
+    mask, kept = fit.structure.mask(fit.system) if only is None else only, [fit]
+    # Scheduling by its own inputs or outputs can make a model fragile unseen, so some of the way is kept.
+    may_turn_fragile = fit.problem.samples.signals.reads_own_channels
+    for k, fit in enumerate(_descent(kept[0], mask, most_steps, to_beat, tracking, first, hasty), 1):
+        kept += [fit] * (may_turn_fragile and k.bit_count() == 1)
+    if may_turn_fragile and only is None and fit.cost < to_beat and fit.fragility:
+        return min(fit, *kept, key=lambda each: (each.diverges, each.cost + each.fragility))
+    return fit
 
 
 def _descent(
-    fit: Fit, mask: np.ndarray, most_steps: int, to_beat: float, tracking: bool, first: Normal | None
+    fit: Fit, mask: np.ndarray, most_steps: int, to_beat: float, tracking: bool, first: Normal | None, hasty: bool
 ) -> Iterator[Fit]:
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
@@ -67,6 +61,8 @@ def _descent(
         while True:
             step = damped_step(normal, damping)
             promised = (step @ (2 * normal.gradient - normal.information @ step) + normal.state_gain) / count
+            if hasty and fit is not start and promised < 0.5 and fit.cost - HOPE * promised > to_beat:
+                return
             trial = fit.moved(mask, step, normal, 1 / (1 + damping))
             gained = fit.cost - trial.cost if trial.misfit < fit.cost else 0.0
             if gained > 0 and (trial.stable or trial.growth < fit.growth):

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from lpvstream._core import Samples
-from lpvstream._signals import quote
+from lpvstream._errors import LpvstreamError
+from lpvstream._signals.parser import parse, quote
 
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 12  # that a tanh unit reads
 _KNEES = (0.15, 0.35, 0.65, 0.85)  # quantiles
@@ -74,8 +75,16 @@ class Function:
 
     @property
     def family(self) -> object:
-        """The same for all of one form, whichever signals they read."""
-        return getattr(self.form, "func", self.form)
+        """The same for all of one form that feed an output back, and for all that do not."""
+        return getattr(self.form, "func", self.form), self.signal.kind == "output"
+
+    @property
+    def is_readable(self) -> bool:
+        """Long names can make it too long for an expression."""
+        try:
+            return bool(parse(self.text))
+        except LpvstreamError:
+            return False
 
     @property
     def tight(self) -> "Function":

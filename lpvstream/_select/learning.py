@@ -8,6 +8,7 @@ decides. The held-out samples have no weight in any of this.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from lpvstream._analysis.fit import Fit
 from lpvstream._core.cores import on_all_cores
 from lpvstream._core.problem import Problem
 from lpvstream._errors import LpvstreamError
-from lpvstream._refine.optimise import damped_step, refine
-from lpvstream._refine.shapes import refine_shapes
+from lpvstream._refine.optimise import HOPE, damped_step, refine
+from lpvstream._refine.shapes import ShapedFit
 from lpvstream._refine.starts import reduced, running, start_on
 from lpvstream._select import doubts, feedback, moves, score, search
 from lpvstream._select.candidate import Origin
@@ -29,6 +30,7 @@ from lpvstream._signals import Signals
 FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
 _MOST_FUNCTIONS = 6
 _MOST_SAMPLES = 8000  # on which functions are compared
+_TESTED_TERMS = 200
 _REFINED, _FIRST_STEPS = 3, 6  # of the candidates of each kind
 _GREAT_GAIN = 0.6  # in V. After less, tanh units and further states are tried
 _RISKS = {"measured": 0, "input": 0.5, "output": 1}  # of a function that varies matrices, by what it reads
@@ -60,6 +62,12 @@ class _Learned:
         return (
             min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
         )
+
+
+class _Offer(NamedTuple):
+    function: Function
+    terms: str  # the matrices that vary with it
+    gain: float  # in V, that one Gauss-Newton step promises
 
 
 def with_functions(
@@ -95,7 +103,7 @@ def with_functions(
         ends = [min(ends, key=lambda end: learner.on_prediction_error(end).score)]
     ends = list(map(compared, ends))
     is_nonlinear = len(ends[0].functions) > len(firsts[0].functions) or any(o.nonlinear for _, o in plain)
-    if by_prediction and is_nonlinear and not must_predict:
+    if by_prediction and is_nonlinear and not must_predict and not (ends[0].fit.white and not ends[0].fit.structure.disturbances):
         # The nonlinearity may be all that looked like a disturbance or like feedback.
         free_runs = (
             learner.grown(learner.on_simulation_error(firsts[0])),
@@ -254,53 +262,53 @@ class _Learner:
     def _with_one_of(self, old: _Learned, candidates: Iterable[Function], rival: _Learned) -> _Learned:
         """`old` with the best of them, or `rival` if that scores better."""
         known = {function.text for function in old.functions}
-        fresh = [function for function in candidates if function.text not in known]
-        promises = on_all_cores(lambda function: list(self._starts(old, function)), fresh)
-        ranked = sorted(chain(*promises), key=lambda pair: pair[0])
+        fresh = list({f.text: f for f in candidates if f.text not in known and f.is_readable}.values())
+        size = max(_TESTED_TERMS // old.fit.system.theta[0].size, 1)
+        batches = [fresh[k : k + size] for k in range(0, len(fresh), size)]
+        offers = sorted(
+            chain(*on_all_cores(lambda batch: list(self._offers(old, batch)), batches)),
+            key=lambda offer: old.unit_price * (offer.function.price + bool(offer.terms)) - offer.gain,
+        )
         # Further inputs are always tried, since they have few parameters. A promise leaves out what the
         # parameters inside a function will gain, so the best of each family is.
-        narrow = [start for _, start in reversed(ranked) if not _varies_with_newest(start)]
-        by_family = {(start.functions[-1].family, _feeds_back(start)): start for start in narrow}
-        starts = [start for k, (_, start) in enumerate(ranked) if k < _REFINED or start in by_family.values()]
+        by_family = {offer.function.family: offer for offer in reversed(offers) if not offer.terms}
+        offers = [offer for k, offer in enumerate(offers) if k < _REFINED or offer in by_family.values()]
 
-        def tried(start: _Learned) -> _Learned:
+        def tried(offer: _Offer) -> _Learned:
+            start = self._with_functions(old.fit, (*old.functions, offer.function.tight if offer.terms else offer.function))
+            terms = start.fit.structure.terms | {(matrix, len(start.functions)) for matrix in offer.terms}
+            start = replace(start, fit=start.fit.with_structure(replace(start.fit.structure, terms=terms)))
             # The rival may owe its low cost to many parameters, which its score has seen through.
             as_old = rival.score - (old.score - old.price - old.fit.cost)
             as_rival = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price
             goal = max(as_old, as_rival) - start.price
-            if _varies_with_newest(start):
-                start = self._with_functions(start.fit, (*old.functions, start.functions[-1].tight))
+            if start.fit.cost - HOPE * offer.gain > goal:
+                return rival
             end = self._shaped(start, [len(old.functions)], _FIRST_STEPS, goal)
             return min(rival, end, key=lambda each: each.score) if end.fit.cost < goal else rival
 
-        for batch in (starts[:2], starts[2:]):  # the first two show what the others must reach
-            rival = min([rival, *on_all_cores(tried, batch)], key=lambda each: each.score)
+        for k in range(0, len(offers), 2):  # the first show what the others must reach
+            rival = min([rival, *on_all_cores(tried, offers[k : k + 2])], key=lambda each: each.score)
         return rival
 
-    def _starts(self, old: _Learned, function: Function) -> Iterator[tuple[float, _Learned]]:
-        """With the score that one Gauss-Newton step promises. None for a function that adds nothing."""
-        functions = (*old.functions, function)
-        try:
-            problems = self._problems(functions)
-        except LpvstreamError:
+    def _offers(self, old: _Learned, functions: Sequence[Function]) -> Iterator[_Offer]:
+        """One pass serves them all, since their terms start at zero. One that adds nothing gets none."""
+        new, first = self._with_functions(old.fit, (*old.functions, *functions)), len(old.functions) + 1
+        data, structure, system = new.problems.data, new.fit.structure, new.fit.system
+        terms = {term for term in data.structure.terms if term[1] >= first and term[0] != "K"}
+        widest = new.fit.with_structure(replace(structure, terms=structure.terms | terms))
+        free = np.argwhere(mask := widest.structure.mask(system))
+        if (normal := widest.linearise(free)) is None:
             return
-        data, n_io = problems.data, sum(problems.data.samples.signals.sizes[:2])
-        lost = len(self._part.samples) - len(data.samples)
-        if lost > data.samples.signals.max_delay * self._part.samples.n_segments:
-            return
-        if np.linalg.eigvalsh(data.covariance[n_io:, n_io:])[0] < 1e-6:
-            return
-        narrow = moves.rescheduled(old.fit, problems.like(old.fit.problem), data, extend=False)
-        terms = {term for term in data.structure.terms if term[1] == len(functions) and term[0] != "K"}
-        wide = narrow.with_structure(replace(narrow.structure, terms=narrow.structure.terms | terms))
-        mask = wide.structure.mask(wide.system)
-        if (normal := wide.linearise(np.argwhere(mask))) is None:
-            return
-        for fit in (narrow, wide):
-            own, new = normal.part(fit.structure.mask(fit.system)[mask]), _Learned(functions, problems, fit)
-            share = own.gradient @ damped_step(own) / fit.problem.count / fit.system.n_outputs
-            promise = fit.cost + fit.system.n_outputs * np.log(max(1 - share, 1e-3))
-            yield promise + old.unit_price * (function.price + (fit is wide)), new
+        narrow, covariance = structure.mask(system)[mask], data.covariance[-system.n_scheduling :, -system.n_scheduling :]
+        for i, function in enumerate(functions, first):
+            if np.linalg.eigvalsh(covariance[np.ix_(both := [*range(first - 1), i - 1], both)])[0] < 1e-6:
+                continue
+            wide = (free[:, 0] < first) | (free[:, 0] == i)
+            for kept, matrices in ((wide & narrow, ""), (wide, "".join(m for m, j in terms if j == i))):
+                own = normal.part(kept)
+                share = own.gradient @ damped_step(own) / widest.problem.count / system.n_outputs
+                yield _Offer(function, matrices, -system.n_outputs * np.log(max(1 - share, 1e-3)))
 
     def _shaped(
         self, learned: _Learned, which: Iterable[int], steps: int, to_beat: float = np.inf
@@ -309,7 +317,7 @@ class _Learner:
         fit, functions = learned.fit, learned.functions
         moving = [i for i in which if len(functions[i].shape)]
         if not moving or fit.cost == np.inf:
-            return replace(learned, fit=refine(fit, steps, to_beat=to_beat))
+            return replace(learned, fit=refine(fit, steps, to_beat=to_beat, hasty=True))
         samples, ends = fit.problem.samples, np.cumsum([len(functions[i].shape) for i in moving])
 
         def reshaped(shape: np.ndarray) -> tuple[Function, ...]:
@@ -329,12 +337,12 @@ class _Learner:
             return replace(fit.problem, samples=lifted.scaled(samples.scaling))
 
         # The new terms start at zero, where the function's shape has no effect yet.
-        start = np.concatenate([functions[i].shape for i in moving])
-        shaped, shape = refine_shapes(refine(fit, 2), start, problem_at, steps, to_beat)
-        if shaped.cost > to_beat + score.LEAST_GAIN:
+        start, shape = refine(fit, 1, to_beat=-np.inf), np.concatenate([functions[i].shape for i in moving])
+        start = ShapedFit(start.problem, start.system, start.structure, start.initial, shape, problem_at)
+        shaped = refine(start, steps, to_beat=to_beat, hasty=True)
+        if shaped.cost > to_beat:
             return learned
-        again = self._with_functions(shaped, reshaped(shape))
-        return replace(again, fit=refine(again.fit, 2))
+        return self._with_functions(shaped, reshaped(shaped.shape))
 
     def _rounded(self, function: Function) -> Function:
         """With as few digits as leave its values as they are."""
@@ -359,11 +367,3 @@ def _is_complete(learned: _Learned, most_functions: int) -> bool:
     if len(learned.functions) == most_functions or moves.is_too_large(fit := learned.fit):
         return True
     return fit.white and not (fit.structure.disturbances or doubts.is_nonlinear(fit))
-
-
-def _varies_with_newest(learned: _Learned) -> bool:
-    return any(i == len(learned.functions) for _, i in learned.fit.structure.terms)
-
-
-def _feeds_back(learned: _Learned) -> bool:
-    return len(learned.functions) - 1 in learned.fit.problem.samples.signals.self_scheduled
