@@ -1,6 +1,7 @@
 """A system laid over samples: its errors, its cost, and the normal equations there."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -251,7 +252,7 @@ class Fit:
         moved = replace(self, initial=self.initial + normal.state_steps)
         return moved if moved.cost < self.cost else self
 
-    def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> "Fit":
+    def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> Self:
         system = self.system.copy()
         system.theta[mask] += step[: np.count_nonzero(mask)]
         initial = self.run.initial + state_share * normal.state_steps - normal.state_slopes @ step

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on a Problem."""
 
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,8 +20,11 @@ HOPE = 3
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
+_Fit = TypeVar("_Fit", bound=Fit)
+
+
 def refine(
-    fit: Fit,
+    fit: _Fit,
     most_steps: int,
     *,
     only: np.ndarray | None = None,
@@ -28,7 +32,7 @@ def refine(
     tracking: bool = False,
     first: Normal | None = None,
     hasty: bool = False,
-) -> Fit:
+) -> _Fit:
     """Lower the cost, and never leave the stable systems. `only` marks the entries of theta that may move.
 
     Gives up early where, at its present pace, the cost will not get below `to_beat`.
@@ -46,8 +50,14 @@ def refine(
 
 
 def _descent(
-    fit: Fit, mask: np.ndarray, most_steps: int, to_beat: float, tracking: bool, first: Normal | None, hasty: bool
-) -> Iterator[Fit]:
+    fit: _Fit,
+    mask: np.ndarray,
+    most_steps: int,
+    to_beat: float,
+    tracking: bool,
+    first: Normal | None,
+    hasty: bool,
+) -> Iterator[_Fit]:
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
     deviance = max(_SETTLED_DEVIANCE, (len(free) / _MANY_PARAMETERS) ** 2)

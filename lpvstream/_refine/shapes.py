@@ -6,6 +6,7 @@ The system's sensitivities are exact. Those of the few inner parameters are fini
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -24,18 +25,22 @@ class ShapedFit(Fit):
     shape: np.ndarray
     problem_at: Callable[[np.ndarray], Problem | None]
 
-    def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> Fit:
+    def moved(self, mask: np.ndarray, step: np.ndarray, normal: Normal, state_share: float = 1.0) -> Self:
         if not (problem := self.problem_at(shape := self.shape + step[-len(self.shape) :])):
             return self
-        moved = super().moved(mask, step, normal, state_share)
-        return ShapedFit(problem, moved.system, self.structure, moved.initial, shape, self.problem_at)
+        return replace(super().moved(mask, step, normal, state_share), problem=problem, shape=shape)
 
     def limit_slopes(self, free: np.ndarray) -> np.ndarray:
         return np.pad(super().limit_slopes(free), ((0, 0), (0, len(self.shape))))
 
     def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
         """The rows are [dyhat/dtheta, dyhat/dshape, dyhat/dx_0, e], as in `Sums`."""
-        problem, samples, n, P = self.problem, self.problem.samples, self.system.order, len(free) + len(self.shape)
+        problem, samples, n, P = (
+            self.problem,
+            self.problem.samples,
+            self.system.order,
+            len(free) + len(self.shape),
+        )
         along = trajectory(self.system, samples, problem.measured > 0, self.run.initial)
         sensitivities = Sensitivities(self.system, free, len(self.shape) + n + 1, samples.signals.max_delay)
         roots, whitener = np.sqrt(problem.scaled_weights)[:, None, None], whitener_of(self.covariance)
@@ -47,7 +52,10 @@ class ShapedFit(Fit):
             for k, (start, stop) in enumerate(pairwise(samples.bounds)):
                 sensitivities.restart(np.eye(n, sensitivities.width, P))
                 rows = sensitivities.along(along, start, stop, whitener)
-                rows[..., len(free) : P], rows[..., P + n] = slopes[start:stop], self.errors[start:stop] @ whitener.T
+                rows[..., len(free) : P], rows[..., P + n] = (
+                    slopes[start:stop],
+                    self.errors[start:stop] @ whitener.T,
+                )
                 rows *= roots[start:stop]
                 part = ((rows := rows.reshape(-1, rows.shape[2])).T @ rows)[: P + n + 1, : P + n + 1]
                 own[k], gram = part[P:-1], gram + part

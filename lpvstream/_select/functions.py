@@ -95,9 +95,6 @@ class Function:
         is_law = self.signal.kind == "output" and not len(self.shape)
         return replace(self, signal=replace(self.signal, is_tight=not is_law))
 
-    def reshaped(self, shape: np.ndarray) -> "Function":
-        return replace(self, shape=shape)
-
 
 class Dictionary:
     """Of a record's inputs as they reach the plant, its delayed outputs and its given expressions."""

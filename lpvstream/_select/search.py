@@ -34,10 +34,22 @@ class Part(NamedTuple):
         return self.problems.score(self.fit)
 
 
-def climb(problems: Problems, fit: Fit, progress: Progress, using: Sequence[moves.Move] = moves.MOVES) -> Fit:
-    """Takes the moves in turn, each for as long as it wins, until a whole round changes nothing."""
+def climb(
+    problems: Problems,
+    fit: Fit,
+    progress: Progress,
+    using: Sequence[moves.Move] = moves.MOVES,
+    ends: Sequence[Fit] = (),
+) -> Fit:
+    """Takes the moves in turn, each for as long as it wins, until a whole round changes nothing.
+
+    ends: of earlier climbs. From one of those that round has been made.
+    """
     turn = idle = 0
-    while idle < len(using):
+    while idle < len(using) and not any(
+        _outline(end) == _outline(fit) and abs(problems.score(end) - problems.score(fit)) < _NOTICEABLE
+        for end in ends
+    ):
         progress(f"Refining order {fit.plant.order} on {fit.problem.criterion} error")
         for neighbour in map(seeds.off_the_brink, using[turn](problems, fit)):
             is_alike, before = _outline(neighbour) == _outline(fit), problems.score(fit)
@@ -186,7 +198,7 @@ def _resumed(problems: Problems, fit: Fit) -> Fit:
 def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
     """From the best seed, and from each other that may yet beat where that one ends."""
     first, *others = sorted(firsts, key=problems.score)
-    best = climb(problems, first, progress)
+    ends = [best := climb(problems, first, progress)]
     for fit in others:
         if fit.system.order < best.system.order:  # it has room to grow
             may_win = problems.score(fit) < problems.score(first) + 2 * score.FAR_APART
@@ -194,7 +206,9 @@ def _climbed(problems: Problems, firsts: list[Fit], progress: Progress) -> Fit:
             may_win = fit.cost < best.cost + score.FAR_APART * (
                 fit.system.order == best.system.order and not best.white
             )
-        best = min(best, climb(problems, fit, progress), key=problems.score) if may_win else best
+        if may_win:
+            ends.append(climb(problems, fit, progress, ends=ends))
+            best = min(ends, key=problems.score)
     return best
 
 

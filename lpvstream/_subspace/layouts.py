@@ -1,6 +1,7 @@
 """Which layouts to try for a request, and whether they fit in memory."""
 
 import math
+from bisect import bisect
 from collections.abc import Iterator
 
 import numpy as np
@@ -121,8 +122,10 @@ def _longest(grammar: Grammar, options: Options, degree: int | None, size: int, 
     past = shortest_past(options, grammar.n_outputs)
     if degree == 1 and not options.past:
         past = max(past, _LEAST_USUAL_PAST)
-    while not options.past and past < longest and Layout(grammar, past + 1, degree).size <= size:
-        past += 1
+    if not options.past:
+        past += bisect(
+            range(past + 1, longest + 1), size, key=lambda each: Layout(grammar, each, degree).size
+        )
     return _layout(grammar, options, past, degree)
 
 

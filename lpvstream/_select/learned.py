@@ -1,0 +1,104 @@
+"""A fit with learned scheduling functions: its score, and its refinement with the numbers inside them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpvstream._analysis.fit import Fit
+from lpvstream._core.problem import Problem
+from lpvstream._errors import LpvstreamError
+from lpvstream._refine.optimise import refine
+from lpvstream._refine.shapes import ShapedFit
+from lpvstream._select import moves, score
+from lpvstream._select.dataset import Dataset
+from lpvstream._select.functions import Function
+from lpvstream._select.problems import Problems
+from lpvstream._signals import Signals
+
+FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
+_RISKS = {"measured": 0, "input": 0.5, "output": 1}  # of a function that varies matrices, by what it reads
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """data: with the user's own scheduling, which the functions are made from."""
+
+    data: Dataset
+    functions: tuple[Function, ...]
+    problems: Problems
+    fit: Fit
+
+    @classmethod
+    def start(cls, data: Dataset, functions: tuple[Function, ...], fit: Fit) -> "Learned":
+        """`fit` on these functions, of which only those that it had already vary any matrix."""
+        problems = Problems(
+            data.lifted([f.text for f in functions]), len(data.centred), warm=True, blind=True
+        )
+        return cls(
+            data,
+            functions,
+            problems,
+            moves.rescheduled(fit, problems.like(fit.problem), problems.data, extend=False),
+        )
+
+    def with_functions(self, *functions: Function) -> "Learned":
+        return self.start(self.data, functions, self.fit)
+
+    def with_terms(self, terms: Iterable[tuple[str, int]]) -> "Learned":
+        structure = replace(self.fit.structure, terms=self.fit.structure.terms.union(terms))
+        return replace(self, fit=self.fit.with_structure(structure))
+
+    @property
+    def has_learned(self) -> bool:
+        return any(function.price for function in self.functions)
+
+    @property
+    def score(self) -> float:
+        return self.problems.score(self.fit) + self.price
+
+    @property
+    def price(self) -> float:
+        """Matrices that vary with an input or an output fail on larger swings, as this record cannot show."""
+        varying = {self.functions[i - 1] for _, i in self.fit.structure.terms if i}
+        risks = sum(_RISKS[function.signal.kind] for function in varying)
+        return sum(function.price for function in self.functions) * self.unit_price + score.RISK * risks
+
+    @property
+    def unit_price(self) -> float:
+        """Where only noise is left, a function can gain by chance alone."""
+        by_chance = 2 * score.STATE / self.fit.problem.count
+        return (
+            min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
+        )
+
+    def refined(self, steps: int, to_beat: float = np.inf, first: int = 0) -> "Learned":
+        """Together with the numbers inside its functions, from the `first` on."""
+        fit, held, moving = self.fit, self.functions[:first], self.functions[first:]
+        shape = np.concatenate([[], *(function.shape for function in moving)])
+        if not len(shape):
+            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=True))
+        samples, ends = fit.problem.samples, np.cumsum([len(function.shape) for function in moving])
+
+        def reshaped(shape: np.ndarray) -> tuple[Function, ...]:
+            return *held, *(
+                replace(f, shape=own) for f, own in zip(moving, np.split(shape, ends[:-1]), strict=True)
+            )
+
+        def problem_at(shape: np.ndarray) -> Problem | None:
+            try:
+                signals = Signals(
+                    samples.signals.inputs, samples.signals.outputs, [f.text for f in reshaped(shape)]
+                )
+            except LpvstreamError:
+                return None
+            lifted = self.data.centred.lifted(signals).as_fitted(samples.delays, samples.rests_at)
+            if len(lifted) != len(samples) or not np.ptp(lifted.p_columns, axis=1).all():
+                return None
+            return replace(fit.problem, samples=lifted.scaled(samples.scaling))
+
+        if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
+            fit = refine(fit, 1, to_beat=-np.inf)
+        start = ShapedFit(fit.problem, fit.system, fit.structure, fit.initial, shape, problem_at)
+        end = refine(start, steps, to_beat=to_beat, hasty=True)
+        return self.start(self.data, reshaped(end.shape), end) if end.cost < to_beat else self
