@@ -3,12 +3,17 @@
 With the block's shares g_b and H_b of the normal equations, leaving it out moves the optimum by about
 d_b = -(H - H_b)^-1 g_b, and its sum of squares grows by d_b' H_b d_b - 2 g_b' d_b. So one pass serves all
 blocks.
+
+Blocks of one record say little of a function of its own inputs or outputs, which the next record takes
+further. So such a model also pays for the variance of its free run on stronger inputs.
 """
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import stronger
 from lpvstream._core.information import equilibrated
+from lpvstream._core.problem import Problem
 
 _LEFT_OUT = 0.8  # of a block: where it alone settles a parameter, the whole step would not be linear
 _DAMPING = 1e-6  # of the equilibrated information, as in refinement: a change of state basis has none
@@ -32,13 +37,13 @@ def held_out_loss(fit: Fit, blocks: int) -> float:
     sizes = np.add.reduceat(weights, starts)
     squares = np.add.reduceat(errors**2 * weights[:, None], starts) + 1e-12 * sizes[:, None] + 1e-300
     if not fit.problem.measured:
-        squares *= 1 + _growth(fit, blocks)[:, None]
+        squares *= _growth(fit, blocks)[:, None]
     by_block = sizes @ np.log(squares / (sizes[:, None] + 1e-300)).sum(axis=1) / sizes.sum()
     return float(by_block + np.log(squares.sum(axis=0) / sizes.sum()).sum()) / 2
 
 
 def _growth(fit: Fit, blocks: int) -> np.ndarray:
-    """Of each block's sum of squares, as a share of it."""
+    """The factor by which each block's sum of squares grows."""
     sums = np.array(block_sums(fit, blocks))
     if not np.abs(sums).max() < 1e200:
         return np.full(len(sums), 1e100)
@@ -47,6 +52,25 @@ def _growth(fit: Fit, blocks: int) -> np.ndarray:
     total, scale = equilibrated(sums[:, :-1, :-1].sum(axis=0) + fit.problem.count * limit.T @ limit)
     g = (g - np.outer(squares, g.sum(axis=0)) / (squares.sum() + 1e-100)) * scale  # as at the optimum
     H = sums[:, :-1, :-1] * scale * scale[:, None]
-    steps = np.linalg.solve(total - _LEFT_OUT * H + _DAMPING * np.eye(len(total)), g[..., None])[..., 0]
+    total += _DAMPING * np.eye(len(total))
+    steps = np.linalg.solve(total - _LEFT_OUT * H, g[..., None])[..., 0]
     growth = 2 * np.sum(g * steps, axis=1) + np.einsum("bi,bij,bj->b", steps, H, steps)
-    return np.asarray(growth / (squares + 1e-100)).clip(0)
+    return (1 + np.asarray(growth / (squares + 1e-100)).clip(0)) * (1 + _variance_beyond(fit, total, scale))
+
+
+def _variance_beyond(fit: Fit, information: np.ndarray, scale: np.ndarray) -> float:
+    """tr(H^-1 H_new) / (N n_y): the free run's variance on a stronger record, as a share of the errors'."""
+    if not fit.problem.samples.signals.reads_own_channels:
+        return 0.0
+    samples = stronger(fit.problem.samples)
+    problem = Problem(samples, "simulation", samples.weights)
+    other = problem.run(fit.system, fit.run.initial[:1])
+    (sums,) = problem.blockwise(
+        other, fit.covariance, np.argwhere(fit.structure.mask(fit.system)), samples.bounds[1:]
+    )
+    if not np.abs(sums).max() < 1e200:
+        return 1e100
+    return (
+        max(np.trace(np.linalg.solve(information, sums[:-1, :-1] * scale * scale[:, None])), 0)
+        / other.errors.size
+    )

@@ -4,48 +4,77 @@ One that schedules itself is given its record's inputs made stronger, forwards a
 their spectrum. Each run starts a little beyond an end of the outputs' range.
 """
 
+from itertools import product
+
 import numpy as np
 
+from lpvstream._analysis.residuals import correlation_time
 from lpvstream._core import Samples, System
 from lpvstream._core.poles import frozen_radius
 from lpvstream._core.run import run, trajectory
 from lpvstream._signals import Reference
 
+RISK = 0.3
+"""In V, for what no error on the record shows: a failed run on stronger inputs, or each doubling of a free
+run's long time constants, which may only have taken up slow errors."""
+
 _STRENGTHS = (1.25, 1.5, 2.0)
-_FAILURE = 0.3  # in V
 _MUST_HOLD = 30  # how many failures one at the first strength counts as
 _MOST_SAMPLES = 8000
 _RUNS_AWAY = 1.02  # growth per sample
 _WILD = 2.0  # times an output's range and its sharpest bend, made stronger too
-_SETTLES = 7.0  # time constants within the record, or the run may keep its start as an integrator does
-_STUCK = 0.3  # of an output's standard deviation
+_RELEASES = 12  # from each end of an output's range
+_END = 0.05  # of that range
 
 
 def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: bool) -> float:
     """In V, the price of the records on which the free run would fail. states: (samples, n)."""
     if samples.signals.self_scheduled:
-        return _FAILURE * _failed_runs(plant, samples, states)
+        return RISK * _failed_runs(plant, _first_part(samples), states[:_MOST_SAMPLES])
     # An input can be held wherever it has been, however briefly.
     if samples.signals.reads_own_channels and frozen_radius(plant, samples.visited_points) > _RUNS_AWAY:
-        return _FAILURE * _MUST_HOLD
+        return RISK * _MUST_HOLD
     # A spare state can take up a misfit by a pole that moves steeply with the scheduling.
     points = samples.dwelling_points
     nearby = points + (_STRENGTHS[0] - 1) * (points - points.mean(axis=0))
-    return _FAILURE * (not predicts and frozen_radius(plant, nearby) > _RUNS_AWAY)
+    return RISK * (not predicts and frozen_radius(plant, nearby) > _RUNS_AWAY)
+
+
+def _first_part(samples: Samples) -> Samples:
+    return samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
 
 
 def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
-    part = samples.where(np.arange(len(samples)) < _MOST_SAMPLES)
-    y = part.y.T.copy()
-    usual, extremes = states.mean(axis=0), {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
-    forgets = frozen_radius(plant, samples.dwelling_points.mean(axis=0)[None]) < 1 - _SETTLES / len(part)
+    y, usual = samples.y.T.copy(), states.mean(axis=0)
+    if any(_latches(plant, samples, states, j, sign) for j, sign in product(range(len(y)), (1, -1))):
+        return _MUST_HOLD
+    extremes = {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
     for k, strength in enumerate(_STRENGTHS):
         for step in (-1, 1)[: 1 + (not k)]:
             start = usual + strength * (extremes[step] - usual)
-            outputs = run(plant, _stronger(part, strength, step), 0, start[None]).T.copy()
-            if _is_wild(outputs, y, strength) or (not k and forgets and _is_stuck(outputs, y)):
+            if _is_wild(run(plant, stronger(samples, strength, step), 0, start[None]).T.copy(), y, strength):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
-    return len(_STRENGTHS) * (_echo(plant, part, states) > 1 / _STRENGTHS[0])
+    return len(_STRENGTHS) * (_echo(plant, samples, states) > 1 / _STRENGTHS[0])
+
+
+def _latches(plant: System, samples: Samples, states: np.ndarray, output: int, sign: int) -> bool:
+    """Whether an output stays at one end of its range, under inputs that took the record towards the other.
+
+    That is a second equilibrium, which the record was lucky to miss. Each run begins with the rows and a
+    little beyond the state of a sample at that end, and goes on with the rows before one far from it.
+    """
+    y, reach, usual = sign * samples.y[:, output], samples.signals.max_delay, states.mean(axis=0)
+    span = int(min(max(correlation_time(y[:, None]), 20), len(y) / 4))
+    ranks = np.argsort(y[span:]) + span
+    steps = np.linspace(0, len(ranks) - 1, _RELEASES)
+    near, far = ranks[::-1][(0.03 * steps).astype(int)], ranks[(0.3 * steps).astype(int)]
+    times = np.hstack([near[:, None] + np.arange(reach), far[:, None] + np.arange(-span, 1)])
+    bounds = np.arange(0, times.size + 1, times.shape[1])
+    released = Samples(
+        samples.signals, samples.rows.take(times.ravel(), 0, mode="clip"), bounds, samples.scaling
+    )
+    ends = run(plant, released, 0, usual + _STRENGTHS[0] * (states[near] - usual))[bounds[1:] - 1, output]
+    return bool(np.any((sign * ends > y.max() - _END * np.ptp(y)) & (y[far] < y.mean() - _END * np.ptp(y))))
 
 
 def _echo(plant: System, samples: Samples, states: np.ndarray) -> float:
@@ -66,21 +95,17 @@ def _is_wild(outputs: np.ndarray, y: np.ndarray, strength: float) -> bool:
     return bool(bend > _WILD * strength * recorded)
 
 
-def _is_stuck(outputs: np.ndarray, y: np.ndarray) -> bool:
-    """At a second equilibrium, which the record never showed. Both are (n_y, samples)."""
-    middle, spread = np.median(outputs, axis=1), _STUCK * y.std(axis=1)
-    is_outside = (middle < y.min(axis=1) - spread) | (middle > y.max(axis=1) + spread)
-    return bool(is_outside.any() or np.all(outputs.std(axis=1) < spread))
-
-
-def _stronger(samples: Samples, strength: float, step: int) -> Samples:
+def stronger(samples: Samples, strength: float = _STRENGTHS[0], step: int = 1) -> Samples:
+    """As one segment, with the inputs' swings times `strength`. A step of -1 reverses time."""
+    samples = _first_part(samples)
     signals, scaling = samples.signals, samples.scaling
     other = Samples(signals, samples.rows[::step].copy(), np.array([0, len(samples)]), scaling)
     other.u[:] += (strength - 1) * (other.u - other.u.mean(axis=0))
 
     def column(reference: Reference) -> np.ndarray:
         i = signals.inputs.index(reference.channel)
-        return np.roll(other.u[:, i], reference.delay) * scaling.scale[i] + scaling.centre[i]
+        delay = reference.delay - (samples.delays[i] if samples.delays else 0)  # u is delayed already
+        return np.roll(other.u[:, i], delay) * scaling.scale[i] + scaling.centre[i]
 
     with np.errstate(all="ignore"):
         for c, expression in enumerate(signals.expressions, sum(signals.sizes[:2])):

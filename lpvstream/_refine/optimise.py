@@ -16,7 +16,9 @@ _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
 _FIRST_STEPS = 4  # before its pace says where a refinement will end
 _PACE_LASTS = 10  # steps, at best
-HOPE = 3
+HOPE = 3.0
+"""Further steps seldom gain more than so many times what one promises, unless a new state must wake."""
+
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
 
 
@@ -38,6 +40,7 @@ def refine(
     Gives up early where, at its present pace, the cost will not get below `to_beat`.
     With `tracking` the start is near the optimum, so the first short step is the last.
     first: the normal equations at the start, where they are known.
+    hasty: also give up where a step promises far too little to get below `to_beat`.
     """
     mask, kept = fit.structure.mask(fit.system) if only is None else only, [fit]
     # Scheduling by its own inputs or outputs can make a model fragile unseen, so some of the way is kept.

@@ -20,7 +20,7 @@ from lpvstream._analysis import residuals
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import System
 from lpvstream._core.information import equilibrated, symmetric
-from lpvstream._core.problem import normal_equations
+from lpvstream._core.problem import normal_equations, whitener_of
 from lpvstream._core.sensitivities import Sensitivities
 
 _STRETCHES = 5  # in a window; shorter ones are joined
@@ -56,7 +56,7 @@ class WindowSums:
         """None where the sensitivities overflow. The initial state is eliminated in the first stretch."""
         system, free = fit.system, np.argwhere(fit.structure.mask(fit.system))
         (P, n), count = (len(free), system.order), len(fit.errors)
-        whitener = np.tril(np.linalg.inv(np.linalg.cholesky(fit.covariance)))
+        whitener = whitener_of(fit.covariance)
         cuts = [count * j // _STRETCHES for j in range(_STRETCHES + 1)]
         grams, of_state = _passed(fit, free, whitener, np.eye(n, P + n, P), cuts)
         own = grams[0][None, P:-1].copy()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import RISK
 from lpvstream._core.problem import Problem
 from lpvstream._errors import LpvstreamError
 from lpvstream._refine.optimise import refine
@@ -62,7 +63,7 @@ class Learned:
         """Matrices that vary with an input or an output fail on larger swings, as this record cannot show."""
         varying = {self.functions[i - 1] for _, i in self.fit.structure.terms if i}
         risks = sum(_RISKS[function.signal.kind] for function in varying)
-        return sum(function.price for function in self.functions) * self.unit_price + score.RISK * risks
+        return sum(function.price for function in self.functions) * self.unit_price + RISK * risks
 
     @property
     def unit_price(self) -> float:

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import RISK
 from lpvstream._core.cores import on_all_cores
 from lpvstream._refine.optimise import HOPE, refine
 from lpvstream._refine.starts import reduced, running, start_on
@@ -24,7 +25,7 @@ from lpvstream._signals import Signals
 
 _MOST_FUNCTIONS = 6
 _MOST_SAMPLES = 8000  # on which functions are compared
-_FIRST_STEPS = 7
+_FIRST_STEPS = 9
 _GREAT_GAIN = 0.6  # in V. After less, tanh units and further states are tried
 _ROUNDING = 1e-3  # of a function's standard deviation
 
@@ -48,7 +49,7 @@ class Learner:
             self._data.options.order or fit.structure.ramps or fit.cost == np.inf
         ):
             smaller = refine(reduced(fit), STEPS)
-            if not smaller.cost < best.cost + score.RISK * fit.system.n_outputs:
+            if not smaller.cost < best.cost + RISK * fit.system.n_outputs:
                 break
             fit = smaller
         return replace(given, fit=fit)

@@ -15,6 +15,7 @@ from lpvstream._select.learner import Learner
 from lpvstream._select.problems import MOST_CLIMBED, MOST_SEARCHED, STEPS, Problems
 from lpvstream._select.search import Part, Progress
 
+_LEFT = 0.2  # in V, of what the linear free run leaves and the predictor does not
 _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
 
@@ -60,18 +61,20 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None, is
     if not (simulator or predicted.has_learned or is_nonlinear):
         return predicted
     free_runs, fit = [learner.on_simulation_error(predicted)], predicted.fit
-    if fit.structure.disturbances or not fit.white:
+    if not (fit.white and free_runs[0].fit.cost < fit.cost + score.FAR_APART):  # something is left to find
         free_runs.append(
             learner.grown(learner.first(simulator) if simulator else learner.on_simulation_error(first))
         )
     if fit.white or not simulator:
         # The nonlinearity may be all that looked like a disturbance or like feedback.
+        as_predicted = score.free_run_score(fit, first.data.options) + predicted.price + score.FAR_APART
+        left = predictor.cost + score.FAR_APART + _LEFT * max(first.fit.free_run.cost - predictor.cost, 0)
         sound = [
             each
             for each in free_runs
-            if each.fit.free_run_error < fit.free_run_error
-            and each.fit.cost < predictor.cost + score.FAR_APART
-            and not _is_biased(first.problems.data, each.fit, fit)
+            if each.score < as_predicted
+            and each.fit.cost < left
+            and not _is_biased(first.data, each.fit, fit)
         ]
         free_runs = sound or [predicted, *map(learner.on_prediction_error, free_runs[1:])]
     return min(free_runs, key=lambda each: each.score)

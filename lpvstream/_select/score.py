@@ -14,6 +14,7 @@ import numpy as np
 
 from lpvstream._analysis.crossvalidation import held_out_loss
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import RISK
 from lpvstream._core.problem import VARIANCE_FLOOR
 from lpvstream._options import MATRICES, Options
 
@@ -38,10 +39,6 @@ SLOW = 100.0
 LEAST_GAIN = 0.01
 """The share of the error variance that state n must remove, over n, where the plant is outside the model
 set. There every further state gains something."""
-
-RISK = 0.3
-"""In V, for what no error on the record shows: each doubling of a free run's long time constants, which may
-only have taken up slow errors."""
 
 UNSTABLE_OBSERVER = 0.03
 """In V, for a predictor that is unstable at some visited scheduling. It fails if a record lingers there."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import RISK
 from lpvstream._core.cores import on_all_cores
 from lpvstream._errors import DataError
 from lpvstream._refine.optimise import refine
@@ -273,7 +274,7 @@ def best_simulator(problems: Problems, predictor: Fit, nonlinear: bool, progress
     if not problems.score(best) < np.inf or (not data.interpolated and feedback.may_bias(best, predictor)):
         return predictor
     # On a nonlinear plant a predictor's free run is good only by luck. Under a disturbance its rival's is.
-    luck = 2 * score.RISK * (nonlinear - bool(predictor.structure.disturbances))
+    luck = 2 * RISK * (nonlinear - bool(predictor.structure.disturbances))
     return best if problems.score(best) < score.free_run_score(predictor, data.options) + luck else predictor
 
 
