@@ -1,16 +1,20 @@
 """The scheduling functions that can be learned, written as ordinary expressions in the user's units."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from lpvstream._core import Samples
+from lpvstream._core.lazy import cached_property
 from lpvstream._errors import LpvstreamError
-from lpvstream._signals.parser import parse, quote
+from lpvstream._signals.parser import MAX_CHARACTERS, parse, quote
 
-_OUTPUT_LAGS, _INPUT_LAGS = 3, 12  # that a tanh unit reads
+_OUTPUT_LAGS, _INPUT_LAGS = 3, 36  # that a tanh unit reads
+_SAMPLES_PER_LAG = 80  # each lag costs a sample of every segment
+_FADES = 3.6  # time constants from the first lag to the last, as a filter's weights do
+_DIRECTIONS, _FAINTEST = 14, 0.005  # of a unit's signals. The second is a share of the strongest's variance
 _KNEES = (0.15, 0.35, 0.65, 0.85)  # quantiles
 _ZONES = (0.1, 0.3, 0.9)  # standard deviations to either side of zero: dead zones and saturations
 _UNITS = 24  # drawn at random in each round
@@ -69,7 +73,7 @@ class Function:
     def given(cls, text: str) -> "Function":
         return cls(partial(_fixed, "{x}"), _Signal(text, np.empty(0)), np.empty(0), 0.0)
 
-    @property
+    @cached_property
     def text(self) -> str:
         return self.form(self.signal, self.shape, self.digits)
 
@@ -131,13 +135,18 @@ class Dictionary:
             for output in outputs
             for lag in range(max(_OUTPUT_LAGS // len(outputs), 1))
         ]
-        past_inputs = [
-            delayed(name, values, delay + lag)
+        longest_term = max(map(len, ("", *signals.inputs))) + 2 * _EXACT + 3
+        lags = min(_INPUT_LAGS, len(samples) // _SAMPLES_PER_LAG, MAX_CHARACTERS // longest_term) // max(
+            len(inputs), 1
+        )
+        past_inputs = {
+            delayed(name, values, delay + lag): np.exp(-_FADES * lag / lags)
             for name, values, delay in inputs
-            for lag in range(max(_INPUT_LAGS // len(inputs), 1))
-        ]
-        groups = [now + past_outputs + plain, past_inputs + plain]
-        self._groups = [list({s.text: s for s in group}.values())[:30] for group in groups if len(group) > 1]
+            for lag in range(lags)
+        }
+        recent = {s.text: s for s in now + past_outputs + plain}.values()
+        groups = dict.fromkeys(list(recent)[:30], 1.0), past_inputs | dict.fromkeys(plain, 1.0)
+        self._units = [_unit_of(group) for group in groups if len(group) > 1]
         self._rates = [
             _Signal(f"({a.text} - {b.text})", a.values - b.values, "output")
             for a, b in ((delayed(*output, 1), delayed(*output, 2)) for output in outputs)
@@ -169,23 +178,27 @@ class Dictionary:
             Function(_step, s, np.array([0, steepness]), 1.9) for s in self._rates for steepness in (1, 2)
         )
 
-    def units(self) -> Iterator[Function]:
-        """tanh(w z + b), for whitened z and random w and b."""
-        for group in self._groups:
-            values = np.column_stack([s.values for s in group])
-            mean, spread = values.mean(axis=0), values.std(axis=0)
-            variances, axes = np.linalg.eigh(np.corrcoef(values.T))
-            # The weak directions of past outputs are their rates. Those of inputs were only not excited.
-            floor = 1e-2 if any(s.kind == "output" for s in group) else 1.0
-            whiten = axes / np.sqrt(variances.clip(0) + floor) / spread[:, None]
-            reads = next((s for s in group if s.kind == "output"), group[0])
-            for _ in range(_UNITS // len(self._groups)):
+    def units(self, known: Sequence[Function]) -> Iterator[Function]:
+        """tanh(w z + b), for random w and b. A curve takes several with one w, so the known w come again."""
+        for unit in self._units:
+            strengths, others = unit.shape, [f.shape[:-1] for f in known if f.form is unit.form]
+            for k in range(_UNITS // len(self._units)):
                 # Mostly along the strong directions, where a plant's nonlinearity has most to act on.
-                w = self._rng.normal(size=len(group)) * variances.clip(0) ** self._rng.choice([0.15, 0.5])
-                shape = np.append(
-                    w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2), self._rng.normal() * 0.7
-                )
-                yield Function(partial(_unit, group, mean, whiten), reads, shape, 3.0)
+                w = self._rng.normal(size=len(strengths)) * strengths ** self._rng.choice([0.15, 0.5])
+                w = others[k // 2 % len(others)] if others and k % 2 else w
+                w = w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2)
+                yield replace(unit, shape=np.append(w, self._rng.normal() * 0.7))
+
+
+def _unit_of(group: dict[_Signal, float]) -> Function:
+    """Of z, the strongest directions of the weighted signals, whitened. Its shape holds their variances."""
+    values = np.column_stack([s.values for s in group])
+    weights = np.array(list(group.values())) / values.std(axis=0)
+    variances, axes = np.linalg.eigh(np.cov((values * weights).T))
+    variances, axes = variances[-_DIRECTIONS:].clip(0), axes[:, -_DIRECTIONS:]
+    whiten = weights[:, None] * axes / np.sqrt(variances + _FAINTEST * variances[-1])
+    reads = next((s for s in group if s.kind == "output"), next(iter(group)))
+    return Function(partial(_unit, list(group), values.mean(axis=0), whiten), reads, variances, 3.0)
 
 
 def _fixed(template: str, s: _Signal, _shape: np.ndarray, _digits: int) -> str:

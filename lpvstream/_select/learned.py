@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from lpvstream._select import moves, score
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.functions import Function
 from lpvstream._select.problems import Problems
-from lpvstream._signals import Signals
 
 FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
 _RISKS = {"measured": 0, "input": 0.5, "output": 1}  # of a function that varies matrices, by what it reads
@@ -60,10 +60,13 @@ class Learned:
 
     @property
     def price(self) -> float:
+        return sum(function.price for function in self.functions) * self.unit_price + self.risk
+
+    @property
+    def risk(self) -> float:
         """Matrices that vary with an input or an output fail on larger swings, as this record cannot show."""
         varying = {self.functions[i - 1] for _, i in self.fit.structure.terms if i}
-        risks = sum(_RISKS[function.signal.kind] for function in varying)
-        return sum(function.price for function in self.functions) * self.unit_price + RISK * risks
+        return RISK * sum(_RISKS[function.signal.kind] for function in varying)
 
     @property
     def unit_price(self) -> float:
@@ -80,26 +83,37 @@ class Learned:
         if not len(shape):
             return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=True))
         samples, ends = fit.problem.samples, np.cumsum([len(function.shape) for function in moving])
+        signals, n_io = samples.signals, sum(samples.signals.sizes[:2])
 
-        def reshaped(shape: np.ndarray) -> tuple[Function, ...]:
-            return *held, *(
-                replace(f, shape=own) for f, own in zip(moving, np.split(shape, ends[:-1]), strict=True)
-            )
+        @lru_cache(2 * len(moving))
+        def one(position: int, shape: tuple[float, ...]) -> tuple[Function, np.ndarray]:
+            """With its values in the units of the fit."""
+            function, c = replace(moving[position], shape=np.array(shape)), n_io + first + position
+            lifted = self.data.centred.lifted(replace(signals, scheduling=[function.text]))
+            values = lifted.rows[np.isin(lifted.positions, samples.positions, kind="table"), n_io]
+            return function, (values - samples.scaling.centre[c]) / samples.scaling.scale[c]
 
         def problem_at(shape: np.ndarray) -> Problem | None:
             try:
-                signals = Signals(
-                    samples.signals.inputs, samples.signals.outputs, [f.text for f in reshaped(shape)]
-                )
+                functions, columns = zip(*each(shape), strict=True)
+                reshaped = replace(signals, scheduling=[f.text for f in held + functions])
             except LpvstreamError:
                 return None
-            lifted = self.data.centred.lifted(signals).as_fitted(samples.delays, samples.rests_at)
-            if len(lifted) != len(samples) or not np.ptp(lifted.p_columns, axis=1).all():
+            if not all(len(column) == len(samples) and np.ptp(column) for column in columns):
                 return None
-            return replace(fit.problem, samples=lifted.scaled(samples.scaling))
+            rows = samples.rows.copy()
+            rows[:, n_io + first : n_io + len(self.functions)] = np.transpose(columns)
+            return replace(fit.problem, samples=replace(samples, signals=reshaped, rows=rows))
+
+        def each(shape: np.ndarray) -> list[tuple[Function, np.ndarray]]:
+            return [one(k, tuple(own)) for k, own in enumerate(np.split(shape, ends[:-1]))]
 
         if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
             fit = refine(fit, 1, to_beat=-np.inf)
         start = ShapedFit(fit.problem, fit.system, fit.structure, fit.initial, shape, problem_at)
         end = refine(start, steps, to_beat=to_beat, hasty=True)
-        return self.start(self.data, reshaped(end.shape), end) if end.cost < to_beat else self
+        return (
+            self.start(self.data, (*held, *(f for f, _ in each(end.shape))), end)
+            if end.cost < to_beat
+            else self
+        )

@@ -71,9 +71,9 @@ class Learner:
         while True:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
             tries = [simple := self._with_one_of(best, self._dictionary.simple(), rival)]
-            if not simple.fit.white and not _gains_greatly(simple, best):
+            if not simple.fit.white and (simple.risk > best.risk or not _gains_greatly(simple, best)):
                 # A unit of past inputs can stand in for a missing lag, so each gets its states first.
-                tries.append(self._with_one_of(best, self._dictionary.units(), simple))
+                tries.append(self._with_one_of(best, self._dictionary.units(best.functions), simple))
             new = min(map(suited, dict.fromkeys(tries)), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 return best
