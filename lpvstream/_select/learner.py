@@ -72,8 +72,10 @@ class Learner:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
             tries = [simple := self._with_one_of(best, self._dictionary.simple(), rival)]
             if not simple.fit.white and (simple.risk > best.risk or not _gains_greatly(simple, best)):
-                # A unit of past inputs can stand in for a missing lag, so each gets its states first.
-                tries.append(self._with_one_of(best, self._dictionary.units(best.functions), simple))
+                # A unit can take up the next few functions badly, so a great gain yields only to another.
+                margin = _GREAT_GAIN * _gains_greatly(simple, best)
+                tries.append(self._with_one_of(best, self._dictionary.units(best.functions), simple, margin))
+            # A unit of past inputs can stand in for a missing lag, so each gets its states first.
             new = min(map(suited, dict.fromkeys(tries)), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 return best
@@ -121,23 +123,26 @@ class Learner:
     def _climbed(self, learned: Learned, using: Sequence[moves.Move]) -> Learned:
         return replace(learned, fit=search.climb(learned.problems, learned.fit, self._progress, using))
 
-    def _with_one_of(self, old: Learned, candidates: Iterable[Function], rival: Learned) -> Learned:
-        """`old` with the best of them, or `rival` if that scores better."""
+    def _with_one_of(
+        self, old: Learned, candidates: Iterable[Function], rival: Learned, margin: float = 0
+    ) -> Learned:
+        """`old` with the best of them, or `rival` unless it is beaten by `margin`."""
 
         def tried(offer: Offer) -> Learned:
             start = offer.start(old)
             # The rival may owe its low cost to many parameters, which its score has seen through.
             as_old = rival.score - (old.score - old.price - old.fit.cost)
             as_rival = score.cost_to_beat(start.fit, rival.fit, self._data.options) + rival.price
-            goal = max(as_old, as_rival) - start.price
+            goal = max(as_old, as_rival) - start.price - margin
             if start.fit.cost - HOPE * offer.gain > goal:
                 return rival
             end = start.refined(_FIRST_STEPS, goal, first=len(old.functions))
-            return min(rival, end, key=lambda each: each.score) if end.fit.cost < goal else rival
+            return end if end.fit.cost < goal and end.score < rival.score - margin else rival
 
         offers = best_offers(old, candidates)
         for k in range(0, len(offers), 2):  # the first show what the others must reach
-            rival = min([rival, *on_all_cores(tried, offers[k : k + 2])], key=lambda each: each.score)
+            new = min(on_all_cores(tried, offers[k : k + 2]), key=lambda each: each.score)
+            rival, margin = new, margin * (new is rival)
         return rival
 
     def _rounded(self, function: Function) -> Function:
