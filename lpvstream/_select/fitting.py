@@ -42,19 +42,20 @@ def found(data: Dataset, fresh: int, streamed: Design | None, progress: Progress
         progress("Estimating the predictor")
         return [_unrefined(Problems(data, len(data.samples), streamed), fresh)]
 
-    parts = search.best_predictors(Problems(data, MOST_CLIMBED, streamed), progress)
+    problems = Problems(data, MOST_CLIMBED, streamed)
+    parts = search.best_predictors(problems, progress)
     # To a model that has learned a controller the setpoint's moves are outliers, so this comes before them.
     if any(map(_learned_the_controller, parts)):
         options = replace(data.options, feedthrough=False)
         return found(replace(data, options=options).warned([INSTANT_CONTROLLER]), fresh, None, progress)
     whole = [carried_over(fit, each.on(len(data.samples)).like(fit.problem)) for each, fit in parts]
     if (cleaned := data.without_outliers(whole)) is not data:
-        data = cleaned
-        parts = search.resumed(Problems(data, MOST_CLIMBED), parts, progress)
+        problems = Problems(cleaned, MOST_CLIMBED)
+        parts = search.resumed(problems, parts, progress)
 
     chosen = on_all_cores(lambda part: _chosen(part, progress), parts)
     if data.options.learn:
-        chosen = learning.with_functions(data, parts, chosen, progress)
+        chosen = learning.with_functions(problems, parts, chosen, progress)
     progress("Refining the chosen model")
     return on_all_cores(lambda pair: _completed(*pair, fresh), chosen)
 

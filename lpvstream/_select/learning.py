@@ -12,7 +12,7 @@ from lpvstream._select.candidate import Origin
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.learned import Learned
 from lpvstream._select.learner import Learner
-from lpvstream._select.problems import MOST_CLIMBED, MOST_SEARCHED, STEPS, Problems
+from lpvstream._select.problems import MOST_SEARCHED, STEPS, Problems
 from lpvstream._select.search import Part, Progress
 
 _LEFT = 0.2  # in V, of what the linear free run leaves and the predictor does not
@@ -20,13 +20,13 @@ _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the
 
 
 def with_functions(
-    data: Dataset, predictors: list[Part], plain: list[tuple[Part, Origin]], progress: Progress
+    whole: Problems, predictors: list[Part], plain: list[tuple[Part, Origin]], progress: Progress
 ) -> list[tuple[Part, Origin]]:
     """`plain`, or a model of all outputs with learned functions if it does better on the held-out samples."""
     rivals, is_nonlinear = [part for part, _ in plain], any(origin.nonlinear for _, origin in plain)
     if not is_nonlinear and all(fit.white and not fit.structure.disturbances for _, fit in rivals):
         return _without_idle_signals(plain)
-    whole = predictors[0].problems if len(predictors) == 1 else Problems(data, MOST_CLIMBED)
+    data = whole.data
     predictor = predictors[0].fit if len(predictors) == 1 else search.best_shared(whole, progress)
     learner = Learner(data, predictor, progress)
     # A free run would have its functions take up a disturbance, which the next record does not repeat.
