@@ -65,7 +65,8 @@ class Learner:
                 new = self._climbed(new, [moves.other_start]).refined(STEPS // 2)
             # While functions gain greatly, states would only take up what the next one explains.
             if new not in settled and (_is_complete(new, most) or not _gains_greatly(new, best)):
-                settled.add(new := self._climbed(new, moves.BESIDE_FUNCTIONS))
+                climbed = self._climbed(new, moves.BESIDE_FUNCTIONS)
+                settled.add(new := climbed if climbed.fit is new.fit else climbed.refined(STEPS // 2))
             return new
 
         while True:

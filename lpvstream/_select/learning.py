@@ -73,7 +73,7 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None, is
             each
             for each in free_runs
             if each.score < as_predicted
-            and each.fit.cost < left
+            and each.score - each.price < left
             and not _is_biased(first.data, each.fit, fit)
         ]
         free_runs = sound or [predicted, *map(learner.on_prediction_error, free_runs[1:])]

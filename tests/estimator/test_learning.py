@@ -13,9 +13,7 @@ from benchmarks._process import Path, cycle, held_levels, run, slow_load, wander
 from lpvstream import LpvstreamError, Model
 from lpvstream._core import Samples
 from lpvstream._options import Options
-from lpvstream._refine.optimise import sturdiest
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.next_model import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._signals.lift import RowLift
 from support.naive_model import naive_run
@@ -139,21 +137,27 @@ def test_more_parameters_than_a_few_slow_sines_can_fix_get_a_warning():
     assert any(text.startswith("Little excitation") for text in model.quality["warnings"])
 
 
-def test_a_refinement_stops_before_it_makes_a_model_run_away_on_stronger_inputs():
-    u, y = np.random.default_rng(0).uniform(-1, 1, 1500), np.zeros(1500)
-    for k in range(1, 1500):
-        y[k] = (0.5 + 0.02 * y[k - 1] ** 2) * y[k - 1] + u[k - 1]
-    model = lpvstream.identify(u, y + 0.2 * np.sin(np.arange(1500) ** 2), scheduling=["y1[-1]**2"], order=1)
-    rows = model.signals.rows(np.c_[u, y])
-    data = Dataset.prepare(Samples.from_rows(model.signals, rows), Options(), np.zeros(1))
-    path = [as_it_is(model, data, 0).fit.as_free_run]
-    while path[-1].fragility < 1:
-        system = path[-1].system.copy()
-        system["A"][1] += 0.002
-        path.append(replace(path[-1], system=system))
-    assert not path[-1].diverges
-    assert sturdiest(path).fragility < 1
-    assert sturdiest(path[:2]) is path[1]
+def sandwich(seed):
+    """A filter, a diode's curve and another filter."""
+    rng = np.random.default_rng(seed)
+    u = 1.5 * signal.lfilter(*signal.butter(4, 0.4), rng.normal(size=3000))
+    x = signal.lfilter([0, 0.06, 0.05], [1, -1.6, 0.71], u)
+    y = signal.lfilter([0.4], [1, -0.6], np.tanh(x + 0.5))
+    return u, y, y + 0.01 * y.std() * rng.normal(size=len(y))
+
+
+def test_a_curve_between_two_filters_is_read_from_earlier_inputs():
+    model, (u, y, _) = lpvstream.identify(*sandwich(0)[::2], learn=True), sandwich(1)
+    assert any("u1[-20]" in text for text in model.scheduling)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.std((model.simulate(u[:, None])[:, 0] - y)[200:]) < 0.01 * y.std()
+
+
+def test_long_names_leave_a_unit_fewer_lags():
+    u, _, y = sandwich(0)
+    model = lpvstream.identify(u[:1500], y[:1500], inputs=["plant_" * 25], learn=True)
+    assert model.scheduling
+    assert model.quality["simulation_fit"][0] > 85
 
 
 def static(seed, before=np.asarray, after=np.asarray):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lpvstream._analysis.stress import fragility
+from lpvstream._analysis.stress import fragility, stronger
 from lpvstream._core import Samples, System
 from lpvstream._core.run import run
 from lpvstream._signals import Signals
@@ -38,3 +38,10 @@ def test_a_loop_that_chatters_beyond_the_record_is_fragile(offset, chatters):
 @pytest.mark.parametrize(("echo", "is_fragile"), [(-0.5, False), (0.9, False), (-0.9, True)])
 def test_an_output_may_not_nearly_undo_its_last_value(echo, is_fragile):
     assert (fragility_of("y[-1]", 0.2, echo=echo, gain=0.03) > 0) == is_fragile
+
+
+def test_stronger_inputs_stay_in_step_with_their_functions_behind_a_dead_time():
+    signals, u = Signals(["u"], ["y"], ["u[-3]**2"]), np.random.default_rng(0).uniform(-1, 1, 200)
+    other = stronger(Samples.from_rows(signals, signals.rows(np.c_[u, u])).delayed((3,)))
+    assert np.abs(other.u).max() > 1.2
+    np.testing.assert_allclose(other.p, other.u**2)
