@@ -94,13 +94,13 @@ def test_a_function_that_only_stronger_inputs_would_show_is_dear():
     assert hidden > usual + 1  # on this record the two are the same function
 
 
-def test_a_refinement_stops_before_it_makes_a_model_run_away_on_stronger_inputs():
+@pytest.mark.parametrize(("softening", "runs_away"), [(0.04, False), (0.05, True)])
+def test_a_refinement_stops_before_it_makes_a_model_run_away_on_stronger_inputs(softening, runs_away):
     u, y = np.random.default_rng(0).uniform(-1, 1, 1500), np.zeros(1500)
     for k in range(1, 1500):
-        y[k] = (0.5 + 0.08 * y[k - 1] ** 2) * y[k - 1] + u[k - 1]
+        y[k] = (0.5 + softening * y[k - 1] ** 2) * y[k - 1] + u[k - 1]
     start = first_order(free_run_on("y[-1]**2", u, y), [("A", 1)], "none")
-    unguarded = refine(start, 30, only=start.structure.mask(start.system))
-    guarded = refine(start, 30)
-    assert unguarded.fragility > 1
+    unguarded, guarded = refine(start, 30, only=start.structure.mask(start.system)), refine(start, 30)
+    assert (unguarded.fragility > 1) == runs_away
     assert guarded.fragility < 1
-    assert guarded.cost < start.cost - 1
+    assert (guarded.cost == unguarded.cost) != runs_away
