@@ -62,15 +62,11 @@ def _variance_beyond(fit: Fit, information: np.ndarray, scale: np.ndarray) -> fl
     """tr(H^-1 H_new) / (N n_y): the free run's variance on a stronger record, as a share of the errors'."""
     if not fit.problem.samples.signals.reads_own_channels:
         return 0.0
-    samples = stronger(fit.problem.samples)
+    samples, free = stronger(fit.problem.samples), np.argwhere(fit.structure.mask(fit.system))
     problem = Problem(samples, "simulation", samples.weights)
     other = problem.run(fit.system, fit.run.initial[:1])
-    (sums,) = problem.blockwise(
-        other, fit.covariance, np.argwhere(fit.structure.mask(fit.system)), samples.bounds[1:]
-    )
+    (sums,) = problem.blockwise(other, fit.covariance, free, samples.bounds[1:])
     if not np.abs(sums).max() < 1e200:
         return 1e100
-    return (
-        max(np.trace(np.linalg.solve(information, sums[:-1, :-1] * scale * scale[:, None])), 0)
-        / other.errors.size
-    )
+    leverage = np.trace(np.linalg.solve(information, sums[:-1, :-1] * scale * scale[:, None]))
+    return max(float(leverage), 0) / other.errors.size

@@ -16,11 +16,9 @@ _SETTLED_COST = 2e-4
 _MANY_PARAMETERS = 150
 _FIRST_STEPS = 4  # before its pace says where a refinement will end
 _PACE_LASTS = 10  # steps, at best
-HOPE = 3.0
-"""Further steps seldom gain more than so many times what one promises, unless a new state must wake."""
-
 _MOST_STALLS = 3  # one short step may only have met a limit, or woken a new state
-
+_LINEAR = 0.5  # a promise is a share of the variance, and up to this it is about the fall in its log
+HOPE = 3.0  # further steps seldom gain so many times what one promises, unless a new state must wake
 
 _Fit = TypeVar("_Fit", bound=Fit)
 
@@ -53,14 +51,9 @@ def refine(
 
 
 def _descent(
-    fit: _Fit,
-    mask: np.ndarray,
-    most_steps: int,
-    to_beat: float,
-    tracking: bool,
-    first: Normal | None,
+    fit: _Fit, mask: np.ndarray, most_steps: int, to_beat: float, tracking: bool, first: Normal | None,
     hasty: bool,
-) -> Iterator[_Fit]:
+) -> Iterator[_Fit]:  # fmt: skip
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
     deviance = max(_SETTLED_DEVIANCE, (len(free) / _MANY_PARAMETERS) ** 2)
@@ -74,7 +67,7 @@ def _descent(
         while True:
             step = damped_step(normal, damping)
             promised = (step @ (2 * normal.gradient - normal.information @ step) + normal.state_gain) / count
-            if hasty and fit is not start and promised < 0.5 and fit.cost - HOPE * promised > to_beat:
+            if hasty and fit is not start and promised < _LINEAR and fit.cost - HOPE * promised > to_beat:
                 return
             trial = fit.moved(mask, step, normal, 1 / (1 + damping))
             gained = fit.cost - trial.cost if trial.misfit < fit.cost else 0.0

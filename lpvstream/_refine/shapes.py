@@ -35,12 +35,8 @@ class ShapedFit(Fit):
 
     def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
         """The rows are [dyhat/dtheta, dyhat/dshape, dyhat/dx_0, e], as in `Sums`."""
-        problem, samples, n, P = (
-            self.problem,
-            self.problem.samples,
-            self.system.order,
-            len(free) + len(self.shape),
-        )
+        problem, samples = self.problem, self.problem.samples
+        n, P = self.system.order, len(free) + len(self.shape)
         along = trajectory(self.system, samples, problem.measured > 0, self.run.initial)
         sensitivities = Sensitivities(self.system, free, len(self.shape) + n + 1, samples.signals.max_delay)
         roots, whitener = np.sqrt(problem.scaled_weights)[:, None, None], whitener_of(self.covariance)
@@ -52,10 +48,8 @@ class ShapedFit(Fit):
             for k, (start, stop) in enumerate(pairwise(samples.bounds)):
                 sensitivities.restart(np.eye(n, sensitivities.width, P))
                 rows = sensitivities.along(along, start, stop, whitener)
-                rows[..., len(free) : P], rows[..., P + n] = (
-                    slopes[start:stop],
-                    self.errors[start:stop] @ whitener.T,
-                )
+                rows[..., len(free) : P] = slopes[start:stop]
+                rows[..., P + n] = self.errors[start:stop] @ whitener.T
                 rows *= roots[start:stop]
                 part = ((rows := rows.reshape(-1, rows.shape[2])).T @ rows)[: P + n + 1, : P + n + 1]
                 own[k], gram = part[P:-1], gram + part

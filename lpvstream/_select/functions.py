@@ -136,9 +136,8 @@ class Dictionary:
             for lag in range(max(_OUTPUT_LAGS // len(outputs), 1))
         ]
         longest_term = max(map(len, ("", *signals.inputs))) + 2 * _EXACT + 3
-        lags = min(_INPUT_LAGS, len(samples) // _SAMPLES_PER_LAG, MAX_CHARACTERS // longest_term) // max(
-            len(inputs), 1
-        )
+        spared = len(samples) // samples.n_segments // _SAMPLES_PER_LAG
+        lags = min(_INPUT_LAGS, spared, MAX_CHARACTERS // longest_term) // max(len(inputs), 1)
         past_inputs = {
             delayed(name, values, delay + lag): np.exp(-_FADES * lag / lags)
             for name, values, delay in inputs

@@ -86,8 +86,8 @@ class Learned:
         signals, n_io = samples.signals, sum(samples.signals.sizes[:2])
 
         @lru_cache(2 * len(moving))
-        def one(position: int, shape: tuple[float, ...]) -> tuple[Function, np.ndarray]:
-            """With its values in the units of the fit."""
+        def reshaped(position: int, shape: tuple[float, ...]) -> tuple[Function, np.ndarray]:
+            """One function, with its values in the units of the fit."""
             function, c = replace(moving[position], shape=np.array(shape)), n_io + first + position
             lifted = self.data.centred.lifted(replace(signals, scheduling=[function.text]))
             values = lifted.rows[np.isin(lifted.positions, samples.positions, kind="table"), n_io]
@@ -96,24 +96,21 @@ class Learned:
         def problem_at(shape: np.ndarray) -> Problem | None:
             try:
                 functions, columns = zip(*each(shape), strict=True)
-                reshaped = replace(signals, scheduling=[f.text for f in held + functions])
+                texts = replace(signals, scheduling=[f.text for f in held + functions])
             except LpvstreamError:
                 return None
             if not all(len(column) == len(samples) and np.ptp(column) for column in columns):
                 return None
             rows = samples.rows.copy()
             rows[:, n_io + first : n_io + len(self.functions)] = np.transpose(columns)
-            return replace(fit.problem, samples=replace(samples, signals=reshaped, rows=rows))
+            return replace(fit.problem, samples=replace(samples, signals=texts, rows=rows))
 
         def each(shape: np.ndarray) -> list[tuple[Function, np.ndarray]]:
-            return [one(k, tuple(own)) for k, own in enumerate(np.split(shape, ends[:-1]))]
+            return [reshaped(k, tuple(own)) for k, own in enumerate(np.split(shape, ends[:-1]))]
 
         if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
             fit = refine(fit, 1, to_beat=-np.inf)
         start = ShapedFit(fit.problem, fit.system, fit.structure, fit.initial, shape, problem_at)
         end = refine(start, steps, to_beat=to_beat, hasty=True)
-        return (
-            self.start(self.data, (*held, *(f for f, _ in each(end.shape))), end)
-            if end.cost < to_beat
-            else self
-        )
+        functions = (*held, *(function for function, _ in each(end.shape)))
+        return self.start(self.data, functions, end) if end.cost < to_beat else self

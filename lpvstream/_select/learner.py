@@ -38,13 +38,10 @@ class Learner:
 
     def first(self, fit: Fit) -> Learned:
         """At the lowest order that is about as good: further states may only take up the nonlinearity."""
-        given = Learned.start(
-            self._part, tuple(map(Function.given, self._data.samples.signals.scheduling)), fit
-        )
-        fit = best = refine(
-            given.with_terms(term for term in given.problems.data.structure.terms if term[0] != "K").fit,
-            STEPS,
-        )
+        functions = tuple(map(Function.given, self._data.samples.signals.scheduling))
+        given = Learned.start(self._part, functions, fit)
+        terms = (term for term in given.problems.data.structure.terms if term[0] != "K")
+        fit = best = refine(given.with_terms(terms).fit, STEPS)
         while fit.plant.order > 1 and not (
             self._data.options.order or fit.structure.ramps or fit.cost == np.inf
         ):
@@ -84,10 +81,8 @@ class Learner:
                 return new
             # A function of earlier samples can stand in for a lag, so the next must beat one more state.
             lags = islice(moves.more_states(new.problems, new.fit), int(_gains_greatly(new, best)))
-            best, rival = (
-                new,
-                min([new, *(replace(new, fit=fit) for fit in lags)], key=lambda each: each.score),
-            )
+            rival = min([new, *(replace(new, fit=fit) for fit in lags)], key=lambda each: each.score)
+            best = new
 
     def on_simulation_error(self, learned: Learned) -> Learned:
         problem = replace((fit := learned.fit).problem, criterion="simulation", slowest=None)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvstream._core.cores import on_all_cores
+from lpvstream._errors import DataError
 from lpvstream._refine.optimise import damped_step
 from lpvstream._select.functions import Function
 from lpvstream._select.learned import Learned
@@ -34,7 +35,7 @@ def best_offers(old: Learned, candidates: Iterable[Function]) -> list[Offer]:
     """The best first."""
     known = {function.text for function in old.functions}
     fresh = list({f.text: f for f in candidates if f.text not in known and f.is_readable}.values())
-    size = max(_TERMS_IN_A_PASS // old.fit.system.theta[0].size, 1)
+    size = max(min(_TERMS_IN_A_PASS, len(old.fit.errors) // 4) // old.fit.system.theta[0].size, 1)
     batches = [fresh[k : k + size] for k in range(0, len(fresh), size)]
     offers = sorted(
         chain(*on_all_cores(lambda batch: list(_offers(old, batch)), batches)),
@@ -48,17 +49,18 @@ def best_offers(old: Learned, candidates: Iterable[Function]) -> list[Offer]:
 
 def _offers(old: Learned, functions: Sequence[Function]) -> Iterator[Offer]:
     """From one pass. A function that the others already span gets none."""
-    new, first = old.with_functions(*old.functions, *functions), len(old.functions) + 1
+    try:
+        new, first = old.with_functions(*old.functions, *functions), len(old.functions) + 1
+    except DataError:  # too few samples for so many
+        return
     data, system = new.problems.data, new.fit.system
     terms = {(matrix, i) for matrix, i in data.structure.terms if i >= first and matrix != "K"}
     widest = new.with_terms(terms).fit
     free = np.argwhere(mask := widest.structure.mask(system))
     if (normal := widest.linearise(free)) is None:
         return
-    narrow, covariance = (
-        new.fit.structure.mask(system)[mask],
-        data.covariance[-system.n_scheduling :, -system.n_scheduling :],
-    )
+    narrow, n_io = new.fit.structure.mask(system)[mask], system.n_inputs + system.n_outputs
+    covariance = data.covariance[n_io:, n_io:]
     for i, function in enumerate(functions, first):
         beside = [*range(first - 1), i - 1]
         if np.linalg.eigvalsh(covariance[np.ix_(beside, beside)])[0] < 1e-6:

@@ -160,6 +160,15 @@ def test_long_names_leave_a_unit_fewer_lags():
     assert model.quality["simulation_fit"][0] > 85
 
 
+@pytest.mark.parametrize(("samples", "gaps"), [(45, 0), (120, 0), (1500, 100)])
+def test_a_short_or_broken_record_learns_what_it_can(samples, gaps):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, samples)
+    y = signal.lfilter([0, 0.5], [1, -0.5], u + u**2) + 0.01 * rng.normal(size=samples)
+    u[rng.integers(samples, size=gaps)] = np.nan
+    assert lpvstream.identify(u, y, learn=True).quality["simulation_fit"][0] > 90
+
+
 def static(seed, before=np.asarray, after=np.asarray):
     rng = np.random.default_rng(seed)
     u = held_levels(rng, 3000, 80)
