@@ -76,6 +76,10 @@ class Learned:
             min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
         )
 
+    def polished(self, steps: int) -> "Learned":
+        """Refined, unless that only moves a function to where the record hardly fixes it."""
+        return min(self.refined(steps), self, key=lambda each: each.score)
+
     def refined(self, steps: int, to_beat: float = np.inf, first: int = 0) -> "Learned":
         """Together with the numbers inside its functions, from the `first` on."""
         fit, held, moving = self.fit, self.functions[:first], self.functions[first:]

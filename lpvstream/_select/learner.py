@@ -59,11 +59,11 @@ class Learner:
             """With the start, the shapes and the states that suit its newest function."""
             if new is not best:
                 # The misfit that the function has removed may have hidden how the record starts.
-                new = self._climbed(new, [moves.other_start]).refined(STEPS // 2)
+                new = self._climbed(new, [moves.other_start]).polished(STEPS // 2)
             # While functions gain greatly, states would only take up what the next one explains.
             if new not in settled and (_is_complete(new, most) or not _gains_greatly(new, best)):
                 climbed = self._climbed(new, moves.BESIDE_FUNCTIONS)
-                settled.add(new := climbed if climbed.fit is new.fit else climbed.refined(STEPS // 2))
+                settled.add(new := climbed if climbed.fit is new.fit else climbed.polished(STEPS // 2))
             return new
 
         while True:
@@ -99,7 +99,7 @@ class Learner:
 
     def finished(self, learned: Learned) -> Part:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
-        learned = learned.refined(STEPS)
+        learned = learned.polished(STEPS)
         for i in reversed(range(len(learned.functions))):
             rest = learned.with_functions(*learned.functions[:i], *learned.functions[i + 1 :])
             smaller = refine(rest.fit, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)

@@ -60,24 +60,22 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None, is
     predicted = learner.on_prediction_error(learner.grown(first))
     if not (simulator or predicted.has_learned or is_nonlinear):
         return predicted
-    free_runs, fit = [learner.on_simulation_error(predicted)], predicted.fit
-    if not (fit.white and free_runs[0].fit.cost < fit.cost + score.FAR_APART):  # something is left to find
-        free_runs.append(
-            learner.grown(learner.first(simulator) if simulator else learner.on_simulation_error(first))
+    fit, converted = predicted.fit, learner.on_simulation_error(predicted)
+    most = predictor.cost + score.FAR_APART + _LEFT * max(first.fit.free_run.cost - predictor.cost, 0)
+
+    def is_sound(free_run: Learned) -> bool:
+        """Whether the nonlinearity is all that looked like a disturbance or like feedback."""
+        return (
+            free_run.fit.free_run_error < fit.free_run_error
+            and free_run.score - free_run.price < most
+            and not _is_biased(first.data, free_run.fit, fit)
         )
-    if fit.white or not simulator:
-        # The nonlinearity may be all that looked like a disturbance or like feedback.
-        as_predicted = score.free_run_score(fit, first.data.options) + predicted.price + score.FAR_APART
-        left = predictor.cost + score.FAR_APART + _LEFT * max(first.fit.free_run.cost - predictor.cost, 0)
-        sound = [
-            each
-            for each in free_runs
-            if each.score < as_predicted
-            and each.score - each.price < left
-            and not _is_biased(first.data, each.fit, fit)
-        ]
-        free_runs = sound or [predicted, *map(learner.on_prediction_error, free_runs[1:])]
-    return min(free_runs, key=lambda each: each.score)
+
+    if fit.white and converted.fit.cost < fit.cost + score.FAR_APART and is_sound(converted):
+        return converted  # nothing is left to find
+    grown = learner.grown(learner.first(simulator) if simulator else learner.on_simulation_error(first))
+    rivals = [each for each in (converted, grown) if (simulator and not fit.white) or is_sound(each)]
+    return min(rivals or [predicted, learner.on_prediction_error(grown)], key=lambda each: each.score)
 
 
 def _is_biased(data: Dataset, free_run: Fit, predictor: Fit) -> bool:
