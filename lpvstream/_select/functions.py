@@ -38,8 +38,8 @@ class _Signal:
 
     @property
     def held_closely(self) -> str:
-        """For a function that is steep at an end of the range."""
-        return self.within(_MARGIN / 5)
+        """For a function that is steep at an end of the range. That of an output may be what limits it."""
+        return self.held if self.kind == "output" else self.within(_MARGIN / 5)
 
     def within(self, share: float) -> str:
         """Within about the range that was seen, as a gain schedule is. A measured signal is not held."""
