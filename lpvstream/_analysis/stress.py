@@ -46,7 +46,7 @@ def _first_part(samples: Samples) -> Samples:
 
 def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
     y, usual = samples.y.T.copy(), states.mean(axis=0)
-    if any(_latches(plant, samples, states, j, sign) for j, sign in product(range(len(y)), (1, -1))):
+    if any(_fails_on_release(plant, samples, states, j, sign) for j, sign in product(range(len(y)), (1, -1))):
         return _MUST_HOLD
     extremes = {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
     for k, strength in enumerate(_STRENGTHS):
@@ -57,24 +57,27 @@ def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
     return len(_STRENGTHS) * (_echo(plant, samples, states) > 1 / _STRENGTHS[0])
 
 
-def _latches(plant: System, samples: Samples, states: np.ndarray, output: int, sign: int) -> bool:
-    """Whether an output stays at one end of its range, under inputs that took the record towards the other.
+def _fails_on_release(plant: System, samples: Samples, states: np.ndarray, output: int, sign: int) -> bool:
+    """Whether an output that is let go at one end of its range runs away, or stays when it is called back.
 
-    That is a second equilibrium, which the record was lucky to miss. Each run begins with the rows and a
-    little beyond the state of a sample at that end, and goes on with the rows before one far from it.
+    Either is another equilibrium, which the record was lucky to miss. Each run begins a little beyond a
+    sample at that end, and goes on with the inputs that led to another: in half of the runs, to a far one.
     """
     y, reach, usual = sign * samples.y[:, output], samples.signals.max_delay, states.mean(axis=0)
     span = int(min(max(correlation_time(y[:, None]), 20), len(y) / 4))
     ranks = np.argsort(y[span:]) + span
     steps = np.linspace(0, len(ranks) - 1, _RELEASES)
-    near, far = ranks[::-1][(0.03 * steps).astype(int)], ranks[(0.3 * steps).astype(int)]
-    times = np.hstack([near[:, None] + np.arange(reach), far[:, None] + np.arange(-span, 1)])
+    near = np.tile(ranks[::-1][(0.03 * steps).astype(int)], 2)
+    others = ranks[np.append(0.3 * steps, steps).astype(int)]
+    times = np.hstack([near[:, None] + np.arange(reach), others[:, None] + np.arange(-span, 1)])
     bounds = np.arange(0, times.size + 1, times.shape[1])
     released = Samples(
         samples.signals, samples.rows.take(times.ravel(), 0, mode="clip"), bounds, samples.scaling
     )
     ends = run(plant, released, 0, usual + _STRENGTHS[0] * (states[near] - usual))[bounds[1:] - 1, output]
-    return bool(np.any((sign * ends > y.max() - _END * np.ptp(y)) & (y[far] < y.mean() - _END * np.ptp(y))))
+    is_called_back = y[others] < np.quantile(y, 0.3).clip(max=y.mean() - _END * np.ptp(y))
+    limits = y.max() + np.ptp(y) * np.where(is_called_back, -_END, _WILD)
+    return not np.all((sign * ends <= limits) & (sign * ends >= y.min() - _WILD * np.ptp(y)))
 
 
 def _echo(plant: System, samples: Samples, states: np.ndarray) -> float:
