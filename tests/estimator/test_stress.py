@@ -45,3 +45,15 @@ def test_stronger_inputs_stay_in_step_with_their_functions_behind_a_dead_time():
     other = stronger(Samples.from_rows(signals, signals.rows(np.c_[u, u])).delayed((3,)))
     assert np.abs(other.u).max() > 1.2
     np.testing.assert_allclose(other.p, other.u**2)
+
+
+@pytest.mark.parametrize(("slope", "runs_away"), [(0.1, False), (5.0, True)])
+def test_a_model_that_only_its_inputs_kept_from_running_away_is_fragile(slope, runs_away):
+    """On slow inputs, however strong, the output never gets far enough ahead of them for its pole to move."""
+    signals, u = Signals(["u"], ["y"], ["max(y[-1] - u - 0.5, 0)"]), np.cos(np.pi * np.arange(2000) / 200)
+    plant = System(np.zeros((2, 2, 4)), 1)
+    plant["A"][:, 0, 0], plant["B"][0], plant["C"][0] = (0.5, slope), 0.5, 1
+    y = run(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, 0 * u]))), 0)
+    samples = Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, y])))
+    assert not samples.p.any()
+    assert (fragility(plant, samples, y, False) > 1) == runs_away
