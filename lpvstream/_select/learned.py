@@ -93,14 +93,14 @@ class Learned:
         def reshaped(position: int, shape: tuple[float, ...]) -> tuple[Function, np.ndarray]:
             """One function, with its values in the units of the fit."""
             function, c = replace(moving[position], shape=np.array(shape)), n_io + first + position
-            lifted = self.data.centred.lifted(replace(signals, scheduling=[function.text]))
+            lifted = self.data.centred.lifted(replace(signals, scheduling=(function.text,)))
             values = lifted.rows[np.isin(lifted.positions, samples.positions, kind="table"), n_io]
             return function, (values - samples.scaling.centre[c]) / samples.scaling.scale[c]
 
         def problem_at(shape: np.ndarray) -> Problem | None:
             try:
                 functions, columns = zip(*each(shape), strict=True)
-                texts = replace(signals, scheduling=[f.text for f in held + functions])
+                texts = replace(signals, scheduling=tuple(f.text for f in held + functions))
             except LpvstreamError:
                 return None
             if not all(len(column) == len(samples) and np.ptp(column) for column in columns):
