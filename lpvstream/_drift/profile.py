@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from lpvstream._core import Scaling, System
 from lpvstream._core.lazy import cached_property
+from lpvstream._core.problem import whitener_of
 from lpvstream._drift.stored import pack, unpack
 from lpvstream._labels.screening import LONGEST_SPIKE
 
@@ -84,7 +85,7 @@ class Profile:
         A, C, K = (self.system[part][0] for part in "ACK")
         responses = [C @ np.linalg.matrix_power(A, k) @ K @ self.colouring for k in range(LONGEST_SPIKE)]
         covariances = np.cumsum([self.covariance, *(response @ response.T for response in responses)], axis=0)
-        return np.ascontiguousarray(np.tril(np.linalg.inv(np.linalg.cholesky(covariances))))
+        return np.ascontiguousarray(whitener_of(covariances))
 
     @cached_property
     def ringing(self) -> int:

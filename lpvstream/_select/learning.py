@@ -15,7 +15,7 @@ from lpvstream._select.learner import Learner
 from lpvstream._select.problems import MOST_SEARCHED, STEPS, Problems
 from lpvstream._select.search import Part, Progress
 
-_LEFT = 0.2  # in V, of what the linear free run leaves and the predictor does not
+_LEFT = 0.2  # what a sound free run may leave of the gap in V from the linear one to the predictor
 _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
 
