@@ -9,6 +9,7 @@ import numpy as np
 from lpvstream._core.system import System
 
 _STIFFNESS = 2.0
+_HIGH_POWER = 4096
 
 
 def _frozen(system: System, psi: np.ndarray, feedback: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,9 +35,11 @@ def slowness(system: System, psi: np.ndarray, feedback: bool, limit: float) -> t
     """
     F, C, K = _frozen(system, psi, feedback)
     radius = np.exp(-1 / limit)
-    # A norm bounds the poles, and costs less.
-    bounded = not np.einsum("kij,kij->k", F, F).max() > radius**2
-    if bounded or not (slow := np.abs(np.linalg.eigvals(F)).max(axis=1) > radius).any():
+    # The norm of a high power bounds the poles closely, and costs far less than they do.
+    with np.errstate(all="ignore"):
+        power = np.linalg.matrix_power(F / radius, _HIGH_POWER)
+        slow = ~(np.einsum("kij,kij->k", power, power) < 1)
+    if not slow.any():
         return np.empty(0), np.empty((0, *system.theta.shape))
     F, C, K, psi = F[slow], C[slow], K[slow], psi[slow]
     poles, right = np.linalg.eig(F)

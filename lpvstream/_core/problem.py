@@ -152,7 +152,8 @@ class Problem:
 
     def normal(self, run: Run, free: np.ndarray, gram: np.ndarray, own: np.ndarray) -> Normal | None:
         if run.at_rest is not None:
-            gram, own = rest.tied(run.system, self.samples, run.initial, run.at_rest, free, gram, own)
+            system, initial, along, at_rest = run
+            gram, own = rest.tied(system, self.samples, initial, at_rest, free, along.further, gram, own)
         return normal_equations(gram, own)
 
     def blockwise(

@@ -40,19 +40,20 @@ def states(system: System, samples: Samples, initial: np.ndarray, at_rest: np.nd
 
 def tied(
     system: System, samples: Samples, initial: np.ndarray, at_rest: np.ndarray,
-    free: np.ndarray, gram: np.ndarray, own: np.ndarray,
+    free: np.ndarray, further: np.ndarray, gram: np.ndarray, own: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The first two of `Sums`, with dx_0 = S dtheta put in for those states."""
+    """The first two of `Sums`, with dx_0 = S dtheta put in for those states. further: as in `Trajectory`."""
     (psi, u, _, inverse), n = _first_samples(system, samples, at_rest), system.order
     resting, held = np.flatnonzero(samples.resting), np.flatnonzero(at_rest)
     v = np.hstack([initial[resting], u, np.ones((len(u), 1)), np.zeros((len(u), system.n_outputs))])
     reach = np.zeros((len(u), n, system.theta.shape[1]))
     reach[:, held[:, None], held] = inverse
-    # Parameters that follow those of `free` have the state at rest in their sensitivities already.
     gram, own, P = gram.copy(), own.copy(), len(gram) - n - 1
     slopes = np.zeros((len(u), n, P))
     with np.errstate(all="ignore"):
         slopes[..., : len(free)] = reach[:, :, free[:, 1]] * (psi[:, free[:, 0]] * v[:, free[:, 2]])[:, None]
+        if len(further):
+            slopes[..., len(free) :] = reach @ further[:, samples.bounds[resting]].transpose(1, 2, 0)
         for k, S in zip(resting, slopes, strict=True):
             square = symmetric(own[k, :, P:-1])
             half = S.T @ (own[k, :, :P] + square @ S / 2)

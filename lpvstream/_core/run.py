@@ -21,6 +21,7 @@ class Trajectory(NamedTuple):
     predicts: bool
     coupling: np.ndarray = _NO_COUPLING  # as in `run_segments`, for a free run that schedules itself
     leaves: np.ndarray | None = None  # of the program, for such a run
+    further: np.ndarray = _NO_COUPLING  # (parameters, samples, n + n_y): d_t of those that are not in theta
 
 
 def run(

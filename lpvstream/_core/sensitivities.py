@@ -4,7 +4,7 @@
 
 The parameter theta[i, r, c] has the direct term psi_t[i] v_t[c] in row r of d_t, where
 v_t = [x_t; u_t; 1; e_t]. K_t counts only where the run predicts. A free run that schedules itself also
-feeds back earlier dyhat.
+feeds back earlier dyhat. In the sums, a run's `further` parameters come between theta's and x_0.
 """
 
 import functools
@@ -146,6 +146,7 @@ def propagate(
     predicts: bool,
     coupling: np.ndarray,
     leaves: np.ndarray | None,
+    further: np.ndarray,
     start: int,
     stop: int,
     whitener: np.ndarray,
@@ -214,6 +215,7 @@ def propagate(
                     )
                 k += 1
             masks, count = strip * height * lanes, begun
+            own_columns = error_column - n - len(further) - strip * lanes  # theta's, from this strip on
             for i in range(length):
                 t, at = first + i, i * step
                 now = (strip * slots + ((slot + i) & (slots - 1))) * height * lanes
@@ -237,6 +239,13 @@ def propagate(
                     store(
                         ring, following + r * lanes, add_rows(a, n, scratch, at + r * pitch, ring, now, lanes)
                     )
+                for c in range(max(own_columns, 0), min(own_columns + len(further), lanes)):
+                    d_t = ((c - own_columns) * len(rows) + t) * height
+                    for r in range(height):
+                        term = item(further, d_t + r) + item(ring, following + r * lanes + c)
+                        for j in range(n, used):
+                            term += item(scratch, at + r * pitch + j) * item(further, d_t + j)
+                        put(ring, following + r * lanes + c, term)
                 if leaves is not None:
                     for j in range(len(leaves)):
                         then = strip * slots + ((slot + i + 1 - leaves[j, 1]) & (slots - 1))

@@ -43,7 +43,7 @@ def forward_sums(
 
     rough: errors of about 1e-7 of the diagonal will do.
     """
-    P, samples = len(free), len(weights)
+    P, samples = len(free) + len(run.further), len(weights)
     work = samples * P * (P * system.n_outputs + 8 * system.order * system.theta.shape[1])
     rough = rough and work > _ROUGH_WORK
     summed = functools.partial(_summed, system, free, run, whitener, np.sqrt(weights), edges, rough)
@@ -61,11 +61,10 @@ def _summed(
     system: System, free: np.ndarray, run: Trajectory, whitener: np.ndarray, roots: np.ndarray,
     edges: np.ndarray, rough: bool, bounds: list[int],
 ) -> _Part:  # fmt: skip
-    P, n = len(free), system.order
+    P, n = len(free) + len(run.further), system.order
     Q, ends, stop = P + n, [*edges.tolist(), len(roots) + 1], bounds[0]
-    sensitivities = Sensitivities(
-        system, free, n + 1, 0 if run.leaves is None else int(run.leaves[:, 1].max()), rough
-    )
+    longest_delay = 0 if run.leaves is None else int(run.leaves[:, 1].max())
+    sensitivities = Sensitivities(system, free, Q + 1 - len(free), longest_delay, rough)
     gram, forgets = sensitivities.new_gram(), not (P or len(edges))
     chunk = _FORGETTING_CHUNK if forgets else len(roots)
     own, partial, passed = np.empty((len(bounds) - 1, n, Q + 1)), np.empty((len(edges), Q + 1, Q + 1)), 0

@@ -1,19 +1,18 @@
 """A fit whose parameters include those inside its scheduling functions, so that refinement moves them too.
 
-The system's sensitivities are exact. Those of the few inner parameters are finite differences of the run.
+A number s inside p_i has the direct term theta[i] v_t dp_i/ds, with a finite difference for the last factor.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core.problem import Normal, Problem, whitener_of
-from lpvstream._core.run import trajectory
-from lpvstream._core.sensitivities import Sensitivities
+from lpvstream._core.run import Trajectory, trajectory
+from lpvstream._core.sums import forward_sums
 
 _DIFFERENCE = 1e-4
 
@@ -34,23 +33,29 @@ class ShapedFit(Fit):
         return np.pad(super().limit_slopes(free), ((0, 0), (0, len(self.shape))))
 
     def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
-        """The rows are [dyhat/dtheta, dyhat/dshape, dyhat/dx_0, e], as in `Sums`."""
-        problem, samples = self.problem, self.problem.samples
-        n, P = self.system.order, len(free) + len(self.shape)
-        along = trajectory(self.system, samples, problem.measured > 0, self.run.initial)
-        sensitivities = Sensitivities(self.system, free, len(self.shape) + n + 1, samples.signals.max_delay)
-        roots, whitener = np.sqrt(problem.scaled_weights)[:, None, None], whitener_of(self.covariance)
-        own, gram = np.empty((samples.n_segments, n, P + n + 1)), np.zeros((P + n + 1, P + n + 1))
+        problem, samples, along = self.problem, self.problem.samples, self.run.trajectory
+        if samples.signals.self_scheduled and not problem.measured:
+            along = trajectory(self.system, samples, False, self.run.initial)
         with np.errstate(all="ignore"):
-            others = (self.problem_at(self.shape + step) for step in _DIFFERENCE * np.eye(len(self.shape)))
-            errors = [replace(self, problem=other).errors if other else self.errors for other in others]
-            slopes = whitener @ (self.errors[..., None] - np.stack(errors, axis=2)) / _DIFFERENCE
-            for k, (start, stop) in enumerate(pairwise(samples.bounds)):
-                sensitivities.restart(np.eye(n, sensitivities.width, P))
-                rows = sensitivities.along(along, start, stop, whitener)
-                rows[..., len(free) : P] = slopes[start:stop]
-                rows[..., P + n] = self.errors[start:stop] @ whitener.T
-                rows *= roots[start:stop]
-                part = ((rows := rows.reshape(-1, rows.shape[2])).T @ rows)[: P + n + 1, : P + n + 1]
-                own[k], gram = part[P:-1], gram + part
-        return problem.normal(self.run, free, gram, own)
+            along = along._replace(further=self._direct_terms(along))
+            whitener, weights = whitener_of(self.covariance), problem.scaled_weights
+            gram, own, _ = forward_sums(self.system, free, along, samples.bounds, whitener, weights)
+        return problem.normal(self.run._replace(trajectory=along), free, gram, own)
+
+    def _direct_terms(self, along: Trajectory) -> np.ndarray:
+        """(numbers, samples, n + n_y)"""
+        samples, signals = self.problem.samples, self.problem.samples.signals
+        (u, _, p), scaling = signals.split(along.rows), samples.scaling
+        leaves = dict(zip(signals.leaves, along.rows.T[sum(signals.sizes) :], strict=True))
+        centre, scale = (signals.split(each)[2] for each in (scaling.centre, scaling.scale))
+        v = np.column_stack([along.states, u, np.ones(len(u)), along.errors * along.predicts])
+        terms = np.zeros((len(self.shape), len(v), self.system.theta.shape[1]))
+        for term, step in zip(terms, _DIFFERENCE * np.eye(len(self.shape)), strict=True):
+            other = (self.problem_at(self.shape + step) or self.problem).samples
+            for i, expression in enumerate(other.signals.expressions):
+                if expression.text != signals.scheduling[i]:
+                    values = other.p[:, i]
+                    if i in signals.self_scheduled:  # a free run has read its own outputs
+                        values = (expression.evaluate(leaves.__getitem__) - centre[i]) / scale[i]
+                    term += (values - p[:, i])[:, None] / _DIFFERENCE * (v @ self.system.theta[1 + i].T)
+        return terms
