@@ -144,6 +144,12 @@ class Fit:
         return 1.0 if self.white else residuals.correlation_time(self.errors)
 
     @cached_property
+    def above_noise(self) -> float:
+        """In V, about the most that a better model could gain. Infinite where the record does not tell."""
+        noise = residuals.sensor_noise(self.free_run_errors, self.problem.samples.y, self.problem.samples.age)
+        return float(np.log(self.covariance.diagonal() / noise).sum()) if noise.min() > 0 else np.inf
+
+    @cached_property
     def plant(self) -> System:
         """The system without its disturbance states."""
         return self.system.leading(self.system.order - self.structure.disturbances)

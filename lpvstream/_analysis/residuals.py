@@ -47,6 +47,21 @@ def follows_inputs(errors: np.ndarray, u: np.ndarray) -> bool:
     return _largest_correlation(u, errors, range(1, min(2 * LAGS, len(u) // 4))) > 5
 
 
+def sensor_noise(errors: np.ndarray, y: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """For each output, about the least variance that it has, from a free run's errors. It may be negative.
+
+    White noise counts six times in x_t - 2 x_(t-k) + x_(t-2k), and a misfit is no rougher than the response
+    itself. With k = 2 a differenced sensor's noise counts six times too. age: as in `Samples`.
+    """
+
+    def roughness(x: np.ndarray, k: int) -> np.ndarray:
+        bends = (x[2 * k :] - 2 * x[k:-k] + x[: -2 * k])[age[2 * k :] >= 2 * k]
+        return np.vecdot(bends.T, bends.T) / (6 * len(bends))
+
+    with np.errstate(all="ignore"):
+        return np.minimum(roughness(errors, 1) - roughness(y - errors, 1), roughness(errors, 2))
+
+
 def correlation_time(errors: np.ndarray) -> float:
     """How many samples of these errors hold as much news as one white one, by block means."""
     size = max(1, len(errors) // _BLOCKS)

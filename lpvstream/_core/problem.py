@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from lpvstream._core import rest, wide
 from lpvstream._core.cores import on_all_cores
@@ -244,7 +245,7 @@ def _weighted_square(errors: np.ndarray, weights: np.ndarray, square: np.ndarray
 
 def whitener_of(covariance: np.ndarray) -> np.ndarray:
     """The lower triangular W with W covariance W' = I."""
-    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+    return np.ascontiguousarray(linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0])
 
 
 def cost_of(covariance: np.ndarray) -> float:

@@ -57,7 +57,7 @@ def _descent(
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
     deviance = max(_SETTLED_DEVIANCE, (len(free) / _MANY_PARAMETERS) ** 2)
-    enough, damping, stalls = max(deviance / count, _SETTLED_COST), _FIRST_DAMPING, 0
+    enough, damping, stalls = max(deviance / count, 1e-3 if hasty else _SETTLED_COST), _FIRST_DAMPING, 0
     start, curved = fit, False
     for steps_left in range(most_steps - 1, -1, -1):
         if (
@@ -91,7 +91,7 @@ def _descent(
         ):
             break
         stalls = stalls + 1 if gained < enough else 0
-        patience = 1 if tracking else _MOST_STALLS
+        patience = 1 if tracking else 2 if hasty else _MOST_STALLS
         if exact or stalls == patience:
             break
         relief = 0.3 if curved else 0.1

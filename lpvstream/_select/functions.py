@@ -6,10 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from lpvstream._analysis.stress import RISK
 from lpvstream._core import Samples
 from lpvstream._core.lazy import cached_property
 from lpvstream._errors import LpvstreamError
 from lpvstream._signals.parser import MAX_CHARACTERS, parse, quote
+
+UNIT_PRICE = 3.0  # in functions
 
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 36  # that a tanh unit reads
 _SAMPLES_PER_LAG = 80  # each lag costs a sample of every segment
@@ -76,6 +79,11 @@ class Function:
     @cached_property
     def text(self) -> str:
         return self.form(self.signal, self.shape, self.digits)
+
+    @property
+    def risk(self) -> float:
+        """In V. Matrices that vary with an input or an output fail on larger swings, as no record shows."""
+        return RISK * {"measured": 0, "input": 0.5, "output": 1}[self.signal.kind]
 
     @property
     def family(self) -> object:
@@ -197,7 +205,7 @@ def _unit_of(group: dict[_Signal, float]) -> Function:
     variances, axes = variances[-_DIRECTIONS:].clip(0), axes[:, -_DIRECTIONS:]
     whiten = weights[:, None] * axes / np.sqrt(variances + _FAINTEST * variances[-1])
     reads = next((s for s in group if s.kind == "output"), next(iter(group)))
-    return Function(partial(_unit, list(group), values.mean(axis=0), whiten), reads, variances, 3.0)
+    return Function(partial(_unit, list(group), values.mean(axis=0), whiten), reads, variances, UNIT_PRICE)
 
 
 def _fixed(template: str, s: _Signal, _shape: np.ndarray, _digits: int) -> str:

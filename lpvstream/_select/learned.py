@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
-from lpvstream._analysis.stress import RISK
 from lpvstream._core.problem import Problem
 from lpvstream._errors import LpvstreamError
 from lpvstream._refine.optimise import refine
@@ -18,7 +17,6 @@ from lpvstream._select.functions import Function
 from lpvstream._select.problems import Problems
 
 FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
-_RISKS = {"measured": 0, "input": 0.5, "output": 1}  # of a function that varies matrices, by what it reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +62,7 @@ class Learned:
 
     @property
     def risk(self) -> float:
-        """Matrices that vary with an input or an output fail on larger swings, as this record cannot show."""
-        varying = {self.functions[i - 1] for _, i in self.fit.structure.terms if i}
-        return RISK * sum(_RISKS[function.signal.kind] for function in varying)
+        return sum(self.functions[i - 1].risk for i in {i for _, i in self.fit.structure.terms if i})
 
     @property
     def unit_price(self) -> float:
@@ -85,7 +81,7 @@ class Learned:
         fit, held, moving = self.fit, self.functions[:first], self.functions[first:]
         shape = np.concatenate([[], *(function.shape for function in moving)])
         if not len(shape):
-            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=True))
+            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=steps < 30))
         samples, ends = fit.problem.samples, np.cumsum([len(function.shape) for function in moving])
         signals, n_io = samples.signals, sum(samples.signals.sizes[:2])
 
@@ -115,6 +111,6 @@ class Learned:
         if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
             fit = refine(fit, 1, to_beat=-np.inf)
         start = ShapedFit(fit.problem, fit.system, fit.structure, fit.initial, shape, problem_at)
-        end = refine(start, steps, to_beat=to_beat, hasty=True)
+        end = refine(start, steps, to_beat=to_beat, hasty=steps < 30)
         functions = (*held, *(function for function, _ in each(end.shape)))
         return self.start(self.data, functions, end) if end.cost < to_beat else self

@@ -16,7 +16,7 @@ from lpvstream._refine.optimise import HOPE, refine
 from lpvstream._refine.starts import reduced, running, start_on
 from lpvstream._select import doubts, moves, score, search
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.functions import Dictionary, Function
+from lpvstream._select.functions import UNIT_PRICE, Dictionary, Function
 from lpvstream._select.learned import FUNCTION_PRICE, Learned
 from lpvstream._select.offers import Offer, best_offers
 from lpvstream._select.problems import MOST_SEARCHED, STEPS, Problems
@@ -69,9 +69,10 @@ class Learner:
         while True:
             self._progress(f"Learning scheduling function {len(best.functions) + 1}")
             tries = [simple := self._with_one_of(best, self._dictionary.simple(), rival)]
-            if not simple.fit.white and (simple.risk > best.risk or not _gains_greatly(simple, best)):
-                # A unit can take up the next few functions badly, so a great gain yields only to another.
-                margin = _GREAT_GAIN * _gains_greatly(simple, best)
+            # A unit can take up the next few functions badly, so a great gain yields only to another.
+            margin = _GREAT_GAIN * _gains_greatly(simple, best)
+            can_pay = not simple.fit.white and simple.fit.above_noise > margin + UNIT_PRICE * FUNCTION_PRICE
+            if can_pay and (simple.risk > best.risk or not margin):
                 tries.append(self._with_one_of(best, self._dictionary.units(best.functions), simple, margin))
             # A unit of past inputs can stand in for a missing lag, so each gets its states first.
             new = min(map(suited, dict.fromkeys(tries)), key=lambda each: each.score)

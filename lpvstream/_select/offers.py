@@ -35,10 +35,14 @@ def best_offers(old: Learned, candidates: Iterable[Function]) -> list[Offer]:
     """The best first."""
     known = {function.text for function in old.functions}
     fresh = list({f.text: f for f in candidates if f.text not in known and f.is_readable}.values())
-    size = max(min(_TERMS_IN_A_PASS, len(old.fit.errors) // 4) // old.fit.system.theta[0].size, 1)
-    batches = [fresh[k : k + size] for k in range(0, len(fresh), size)]
+    terms, batches = min(_TERMS_IN_A_PASS, len(old.fit.errors) // 4), list[tuple[list[Function], bool]]()
+    # Matrices take most of the work, and are tested only where enough misfit is left to pay for their risk.
+    for varies, each in ((True, old.fit.system.theta[0].size), (False, old.fit.system.theta.shape[1])):
+        alike = [f for f in fresh if (f.risk <= max(old.fit.above_noise, 0)) == varies]
+        size = max(terms // each, 1)
+        batches += [(alike[k : k + size], varies) for k in range(0, len(alike), size)]
     offers = sorted(
-        chain(*on_all_cores(lambda batch: list(_offers(old, batch)), batches)),
+        chain(*on_all_cores(lambda batch: list(_offers(old, *batch)), batches)),
         key=lambda offer: old.unit_price * (offer.function.price + bool(offer.matrices)) - offer.gain,
     )
     # Further inputs have few parameters, and a promise leaves out what the numbers inside a function will
@@ -47,14 +51,14 @@ def best_offers(old: Learned, candidates: Iterable[Function]) -> list[Offer]:
     return [offer for k, offer in enumerate(offers) if k < _BEST or offer in by_family.values()]
 
 
-def _offers(old: Learned, functions: Sequence[Function]) -> Iterator[Offer]:
+def _offers(old: Learned, functions: Sequence[Function], varies: bool) -> Iterator[Offer]:
     """From one pass. A function that the others already span gets none."""
     try:
         new, first = old.with_functions(*old.functions, *functions), len(old.functions) + 1
     except DataError:  # too few samples for so many
         return
     data, system = new.problems.data, new.fit.system
-    terms = {(matrix, i) for matrix, i in data.structure.terms if i >= first and matrix != "K"}
+    terms = {(matrix, i) for matrix, i in data.structure.terms if varies and i >= first and matrix != "K"}
     widest = new.with_terms(terms).fit
     free = np.argwhere(mask := widest.structure.mask(system))
     if (normal := widest.linearise(free)) is None:
@@ -66,7 +70,7 @@ def _offers(old: Learned, functions: Sequence[Function]) -> Iterator[Offer]:
         if np.linalg.eigvalsh(covariance[np.ix_(beside, beside)])[0] < 1e-6:
             continue
         wide = (free[:, 0] < first) | (free[:, 0] == i)
-        for kept, matrices in ((wide & narrow, ()), (wide, (matrix for matrix, j in terms if j == i))):
-            own = normal.part(kept)
+        for matrices in dict.fromkeys([frozenset[str](), frozenset(m for m, j in terms if j == i)]):
+            own = normal.part(wide if matrices else wide & narrow)
             share = own.gradient @ damped_step(own) / widest.problem.count / system.n_outputs
-            yield Offer(function, frozenset(matrices), -system.n_outputs * np.log(max(1 - share, 1e-3)))
+            yield Offer(function, matrices, -system.n_outputs * np.log(max(1 - share, 1e-3)))
