@@ -12,6 +12,8 @@ from lpvstream._core.lazy import cached_property
 from lpvstream._errors import LpvstreamError
 from lpvstream._signals.parser import MAX_CHARACTERS, parse, quote
 
+Reader = Callable[[str], np.ndarray]  # gives an expression's values on some samples
+
 UNIT_PRICE = 3.0  # in functions
 
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 36  # that a tanh unit reads
@@ -79,6 +81,9 @@ class Function:
     @cached_property
     def text(self) -> str:
         return self.form(self.signal, self.shape, self.digits)
+
+    def values(self, read: Reader) -> np.ndarray:
+        return self.form.values(self.shape, read) if isinstance(self.form, _Unit) else read(self.text)
 
     @property
     def risk(self) -> float:
@@ -153,7 +158,7 @@ class Dictionary:
         }
         recent = {s.text: s for s in now + past_outputs + plain}.values()
         groups = dict.fromkeys(list(recent)[:30], 1.0), past_inputs | dict.fromkeys(plain, 1.0)
-        self._units = [_unit_of(group) for group in groups if len(group) > 1]
+        self._units = [_Unit(group) for group in groups if len(group) > 1]
         self._rates = [
             _Signal(f"({a.text} - {b.text})", a.values - b.values, "output")
             for a, b in ((delayed(*output, 1), delayed(*output, 2)) for output in outputs)
@@ -188,24 +193,40 @@ class Dictionary:
     def units(self, known: Sequence[Function]) -> Iterator[Function]:
         """tanh(w z + b), for random w and b. A curve takes several with one w, so the known w come again."""
         for unit in self._units:
-            strengths, others = unit.shape, [f.shape[:-1] for f in known if f.form is unit.form]
+            strengths, others = unit.variances, [f.shape[:-1] for f in known if f.form is unit]
             for k in range(_UNITS // len(self._units)):
                 # Mostly along the strong directions, where a plant's nonlinearity has most to act on.
                 w = self._rng.normal(size=len(strengths)) * strengths ** self._rng.choice([0.15, 0.5])
                 w = others[k // 2 % len(others)] if others and k % 2 else w
                 w = w / np.linalg.norm(w) * self._rng.uniform(0.3, 1.2)
-                yield replace(unit, shape=np.append(w, self._rng.normal() * 0.7))
+                yield Function(unit, unit.signal, np.append(w, self._rng.normal() * 0.7), UNIT_PRICE)
 
 
-def _unit_of(group: dict[_Signal, float]) -> Function:
-    """Of z, the strongest directions of the weighted signals, whitened. Its shape holds their variances."""
-    values = np.column_stack([s.values for s in group])
-    weights = np.array(list(group.values())) / values.std(axis=0)
-    variances, axes = np.linalg.eigh(np.cov((values * weights).T))
-    variances, axes = variances[-_DIRECTIONS:].clip(0), axes[:, -_DIRECTIONS:]
-    whiten = weights[:, None] * axes / np.sqrt(variances + _FAINTEST * variances[-1])
-    reads = next((s for s in group if s.kind == "output"), next(iter(group)))
-    return Function(partial(_unit, list(group), values.mean(axis=0), whiten), reads, variances, UNIT_PRICE)
+class _Unit:
+    """The form tanh(w z + b), where z has the strongest directions of some weighted signals, whitened."""
+
+    def __init__(self, group: dict[_Signal, float]) -> None:
+        values = np.column_stack([s.values for s in group])
+        weights = np.array(list(group.values())) / values.std(axis=0)
+        variances, axes = np.linalg.eigh(np.cov((values * weights).T))
+        self.variances, axes = variances[-_DIRECTIONS:].clip(0), axes[:, -_DIRECTIONS:]
+        self.signal = next((s for s in group if s.kind == "output"), next(iter(group)))
+        self._whiten = weights[:, None] * axes / np.sqrt(self.variances + _FAINTEST * variances[-1])
+        self._texts, self._mean = [s.text for s in group], values.mean(axis=0)
+
+    def __call__(self, _: _Signal, shape: np.ndarray, digits: int) -> str:
+        weighted, offset = self._terms(shape)
+        terms = [*(f"{w:.{digits}g}*{text}" for w, text in weighted), f"{offset:.{digits}g}"]
+        return f"tanh({' + '.join(terms)})".replace("+ -", "- ")
+
+    def values(self, shape: np.ndarray, read: Reader) -> np.ndarray:
+        """Its text is long, and slow to read."""
+        weighted, offset = self._terms(shape)
+        return np.tanh(sum(w * read(text) for w, text in weighted) + offset)
+
+    def _terms(self, shape: np.ndarray) -> tuple[Iterator[tuple[float, str]], float]:
+        weights = self._whiten @ shape[:-1] / max(np.linalg.norm(shape[:-1]) / (_STEEPEST / 5), 1)
+        return zip(weights, self._texts, strict=True), shape[-1] - weights @ self._mean
 
 
 def _fixed(template: str, s: _Signal, _shape: np.ndarray, _digits: int) -> str:
@@ -238,14 +259,6 @@ def _limited(s: _Signal, shape: np.ndarray, digits: int) -> str:
 def _step(s: _Signal, shape: np.ndarray, digits: int) -> str:
     slope = np.exp(min(shape[1], np.log(_STEEPEST))) / s.values.std()
     return f"tanh({slope:.{digits}g}*{_less(s.held if s.is_tight else s.text, s.at(shape[0]), digits)})"
-
-
-def _unit(
-    group: list[_Signal], mean: np.ndarray, whiten: np.ndarray, _: _Signal, shape: np.ndarray, digits: int
-) -> str:
-    weights = whiten @ shape[:-1] / max(np.linalg.norm(shape[:-1]) / (_STEEPEST / 5), 1)
-    terms = [f"{w:.{digits}g}*{s.text}" for w, s in zip(weights, group, strict=True)]
-    return f"tanh({' + '.join([*terms, f'{shape[-1] - weights @ mean:.{digits}g}'])})".replace("+ -", "- ")
 
 
 def _less(text: str, origin: float, digits: int) -> str:

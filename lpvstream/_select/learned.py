@@ -2,19 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
-from lpvstream._core.problem import Problem
-from lpvstream._errors import LpvstreamError
 from lpvstream._refine.optimise import refine
-from lpvstream._refine.shapes import ShapedFit
 from lpvstream._select import moves, score
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.functions import Function
-from lpvstream._select.problems import Problems
+from lpvstream._select.problems import STEPS, Problems
+from lpvstream._select.shapes import ShapedFit
 
 FUNCTION_PRICE = 0.05  # in V: the best of many functions gains a little
 
@@ -78,39 +75,12 @@ class Learned:
 
     def refined(self, steps: int, to_beat: float = np.inf, first: int = 0) -> "Learned":
         """Together with the numbers inside its functions, from the `first` on."""
-        fit, held, moving = self.fit, self.functions[:first], self.functions[first:]
-        shape = np.concatenate([[], *(function.shape for function in moving)])
-        if not len(shape):
-            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=steps < 30))
-        samples, ends = fit.problem.samples, np.cumsum([len(function.shape) for function in moving])
-        signals, n_io = samples.signals, sum(samples.signals.sizes[:2])
-
-        @lru_cache(2 * len(moving))
-        def reshaped(position: int, shape: tuple[float, ...]) -> tuple[Function, np.ndarray]:
-            """One function, with its values in the units of the fit."""
-            function, c = replace(moving[position], shape=np.array(shape)), n_io + first + position
-            lifted = self.data.centred.lifted(replace(signals, scheduling=(function.text,)))
-            values = lifted.rows[np.isin(lifted.positions, samples.positions, kind="table"), n_io]
-            return function, (values - samples.scaling.centre[c]) / samples.scaling.scale[c]
-
-        def problem_at(shape: np.ndarray) -> Problem | None:
-            try:
-                functions, columns = zip(*each(shape), strict=True)
-                texts = replace(signals, scheduling=tuple(f.text for f in held + functions))
-            except LpvstreamError:
-                return None
-            if not all(len(column) == len(samples) and np.ptp(column) for column in columns):
-                return None
-            rows = samples.rows.copy()
-            rows[:, n_io + first : n_io + len(self.functions)] = np.transpose(columns)
-            return replace(fit.problem, samples=replace(samples, signals=texts, rows=rows))
-
-        def each(shape: np.ndarray) -> list[tuple[Function, np.ndarray]]:
-            return [reshaped(k, tuple(own)) for k, own in enumerate(np.split(shape, ends[:-1]))]
-
+        moving = [i for i, function in enumerate(self.functions) if i >= first and len(function.shape)]
+        fit, hasty = self.fit, steps < STEPS
+        if not moving:
+            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=hasty))
         if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
             fit = refine(fit, 1, to_beat=-np.inf)
-        start = ShapedFit(fit.problem, fit.system, fit.structure, fit.initial, shape, problem_at)
-        end = refine(start, steps, to_beat=to_beat, hasty=steps < 30)
-        functions = (*held, *(function for function, _ in each(end.shape)))
-        return self.start(self.data, functions, end) if end.cost < to_beat else self
+        start = ShapedFit.of(fit, self.functions, moving, self.data.centred)
+        end = refine(start, steps, to_beat=to_beat, hasty=hasty)
+        return self.start(self.data, end.functions, end) if end.cost < to_beat else self

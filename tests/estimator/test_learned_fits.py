@@ -1,5 +1,6 @@
 """The parts of learning, each against a slow and obvious twin."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -8,16 +9,17 @@ from scipy import signal
 
 from lpvstream._analysis.crossvalidation import held_out_loss
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.residuals import sensor_noise
 from lpvstream._core import Samples, Structure, System
 from lpvstream._core.problem import Problem
 from lpvstream._options import Options
 from lpvstream._refine.optimise import damped_step, refine
-from lpvstream._refine.shapes import ShapedFit
 from lpvstream._select.dataset import Dataset
-from lpvstream._select.functions import Dictionary
+from lpvstream._select.functions import Dictionary, Function
 from lpvstream._select.learned import Learned
 from lpvstream._select.offers import best_offers
 from lpvstream._select.problems import Problems
+from lpvstream._select.shapes import ShapedFit
 from lpvstream._signals import Signals
 
 
@@ -39,23 +41,23 @@ def curved(seed=0, n=600):
     return u, signal.lfilter([0, 0.3], [1, -0.7], np.tanh(3 * (u - 0.2))) + 0.01 * rng.normal(size=n)
 
 
-def shaped(form, shape, rests_at=()):
+def shaped(form, shape, rests_at=(), criterion="simulation"):
     u, y = curved()
     u[300] = np.nan
+    given = Samples.from_rows(Signals(["u"], ["y"]), np.c_[u, y])
+    function = replace(Function.given("u"), form=lambda _, at, __: form.format(*at), shape=np.array(shape))
+    samples = given.lifted(Signals(["u"], ["y"], [function.text])).delayed((0,), rests_at)
+    fit = refine(first_order(Problem(samples, criterion, samples.weights), [("A", 1), ("C", 1), ("K", 0)]), 2)
+    return ShapedFit.of(fit, (function,), [0], given)
 
-    def problem_at(shape):
-        return free_run_on(form.format(*shape), u, y, rests_at)
 
-    fit = refine(first_order(problem_at(shape)), 2)
-    return ShapedFit(fit.problem, fit.system, fit.structure, fit.run.initial, np.array(shape), problem_at)
-
-
+@pytest.mark.parametrize("criterion", ["simulation", "prediction"])
 @pytest.mark.parametrize(
     ("form", "rests_at"),
     [("tanh({}*(u - {}))", ()), ("tanh({}*(u - {}))", (0,)), ("tanh({}*u + {}*y[-1])", ())],
 )
-def test_the_gradient_by_the_system_and_its_shapes_is_that_of_the_cost(form, rests_at):
-    fit = shaped(form, [1.0, 0.1], rests_at)
+def test_the_gradient_by_the_system_and_its_shapes_is_that_of_the_cost(form, rests_at, criterion):
+    fit = shaped(form, [1.0, 0.1], rests_at, criterion)
     mask = fit.structure.mask(fit.system)
     normal = fit.linearise(np.argwhere(mask))
     level = fit.moved(mask, 0 * normal.gradient, normal)
@@ -69,7 +71,33 @@ def test_the_gradient_by_the_system_and_its_shapes_is_that_of_the_cost(form, res
 
 
 def test_refinement_finds_the_numbers_inside_a_function():
-    np.testing.assert_allclose(refine(shaped("tanh({}*(u - {}))", [1.0, 0.0]), 30).shape, [3, 0.2], atol=0.03)
+    (function,) = refine(shaped("tanh({}*(u - {}))", [1.0, 0.0]), 30).functions
+    np.testing.assert_allclose(function.shape, [3, 0.2], atol=0.03)
+
+
+def test_a_unit_has_the_values_of_its_text():
+    given = Samples.from_rows(Signals(["u"], ["y"]), np.column_stack(curved()))
+
+    def read(text):
+        return given.lifted(Signals(["u"], ["y"], [text])).p[-500:, 0]
+
+    for unit in Dictionary(given, (2,)).units([]):
+        np.testing.assert_allclose(unit.values(read), read(unit.text), atol=1e-9)
+
+
+@pytest.mark.parametrize("zero", [0, 1], ids=["white", "differenced"])
+def test_the_noise_of_a_sensor_is_told_from_a_misfit(zero):
+    rng = np.random.default_rng(0)
+    response = signal.lfilter([0.05], [1, -0.95], np.repeat(rng.uniform(-1, 1, 200), 50))
+    misfit, noise = 0.5 * response**2, signal.lfilter([0.05, -0.05 * zero], 1, rng.normal(size=10_000))
+    found = sensor_noise((misfit + noise)[:, None], (response + misfit + noise)[:, None], np.arange(10_000))
+    assert misfit.var() > noise.var()
+    assert found == pytest.approx([noise.var()], rel=0.06)
+
+
+def test_a_misfit_under_a_white_input_is_not_taken_for_noise():
+    u = np.random.default_rng(0).uniform(-1, 1, (2000, 1))
+    assert sensor_noise(0.3 * u**2, u + 0.3 * u**2, np.arange(2000)) <= 0
 
 
 def test_a_pass_over_many_functions_promises_what_a_pass_over_each_does():
