@@ -51,7 +51,7 @@ def sensor_noise(errors: np.ndarray, y: np.ndarray, age: np.ndarray) -> np.ndarr
     """For each output, about the least variance that it has, from a free run's errors. It may be negative.
 
     White noise counts six times in x_t - 2 x_(t-k) + x_(t-2k), and a misfit is no rougher than the response
-    itself. With k = 2 a differenced sensor's noise counts six times too. age: as in `Samples`.
+    itself. Hum, or a differenced sensor's noise, counts more at k = 1, but not at every k. age: as in `Samples`.
     """
 
     def roughness(x: np.ndarray, k: int) -> np.ndarray:
@@ -59,7 +59,8 @@ def sensor_noise(errors: np.ndarray, y: np.ndarray, age: np.ndarray) -> np.ndarr
         return np.vecdot(bends.T, bends.T) / (6 * len(bends))
 
     with np.errstate(all="ignore"):
-        return np.minimum(roughness(errors, 1) - roughness(y - errors, 1), roughness(errors, 2))
+        first = roughness(errors, 1) - roughness(y - errors, 1)
+        return np.min([first, *(roughness(errors, k) for k in (2, 3))], axis=0)
 
 
 def correlation_time(errors: np.ndarray) -> float:

@@ -27,7 +27,6 @@ from lpvstream._core.system import System
 
 VARIANCE_FLOOR = 1e-14  # of a standardised output: noise-free data leaves the covariance singular
 MANY_PARAMETERS = 300  # their normal equations keep BLAS busy, so that threads pay
-_LONG = 5000  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +84,6 @@ class Problem:
     @property
     def measured(self) -> int:
         return len(self.samples) if self.criterion == "prediction" else 0
-
-    @property
-    def is_long(self) -> bool:
-        """Whether the work on it is mostly in kernels, so that threads and single precision can pay."""
-        return len(self.samples) > _LONG
 
     @property
     def frozen_points(self) -> np.ndarray:
@@ -200,7 +194,7 @@ class Problem:
                 return sums
             if not len(edges) and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
-            if rough and self.allows_single_precision and self.is_long:
+            if rough and self.allows_single_precision and samples.is_long:
                 sums = forward_sums(*arguments, edges, rough=True)
                 if np.isfinite(sums.gram.diagonal()).all() and np.isfinite(sums.own).all():
                     return sums

@@ -12,6 +12,7 @@ from lpvstream._signals import Signals, lift
 from lpvstream._signals.channels import finite_rows
 
 _STRETCHES = 8
+_LONG = 5000  # samples
 _LONGEST_BRIDGE = 20  # samples; after a longer loss of the outputs, the state is found anew
 
 
@@ -71,6 +72,11 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the work on them is mostly in kernels, so that threads and single precision can pay."""
+        return len(self) > _LONG
 
     @property
     def u(self) -> np.ndarray:

@@ -53,11 +53,11 @@ def found(data: Dataset, fresh: int, streamed: Design | None, progress: Progress
         problems = Problems(cleaned, MOST_CLIMBED)
         parts = search.resumed(problems, parts, progress)
 
-    chosen = on_all_cores(lambda part: _chosen(part, progress), parts)
+    chosen = on_all_cores(lambda part: _chosen(part, progress), parts, data.samples.is_long)
     if data.options.learn:
         chosen = learning.with_functions(problems, parts, chosen, progress)
     progress("Refining the chosen model")
-    return on_all_cores(lambda pair: _completed(*pair, fresh), chosen)
+    return on_all_cores(lambda pair: _completed(*pair, fresh), chosen, data.samples.is_long)
 
 
 def _learned_the_controller(part: Part) -> bool:

@@ -9,7 +9,7 @@ on a short record.
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -117,6 +117,7 @@ class DelayScan:
         past = [np.pad(y, ((0, 0), (lag, 0)), "edge")[:, :-lag] for lag in range(1, 1 + _OWN_LAGS * own_past)]
         self._common, self._trend = [*each, *slow, *self._p, *past], times / len(times) * np.ones(y.shape)
         self._response = functools.lru_cache(64)(self._response_of)
+        self._scanned = functools.cache(self._scan)  # a full search repeats the sweeps of a short one
 
     def best(
         self, most_states: int = 2, sweeps: int = len(_RATIOS), ramps: bool = False, white: bool = False
@@ -133,7 +134,7 @@ class DelayScan:
                 others = {k: path for k, path in paths.items() if k != i}
                 shapes = self._nearby(families[i], ratio) if i in families else self._grid(most_states)
                 shapes = (shape for shape in shapes if shape.integrates or not ramps)
-                families[i], best = self._scanned(i, list(shapes), others, noise)
+                families[i], best = self._scanned(i, tuple(shapes), tuple(others.items()), noise)
                 paths = others | ({i: best} if best else {})
             # The misfit of a coarse grid is no noise.
             is_held = self._own_past or (white and ratio > _RATIOS[-2])
@@ -188,10 +189,15 @@ class DelayScan:
     def _loss(self, squares: Any) -> Any:
         return self._count * np.log(squares / self._count + 1e-12)
 
-    def _scanned(
-        self, position: int, shapes: list[Path], others: dict[int, Path], noise: tuple[float, float]
+    def _scan(
+        self,
+        position: int,
+        shapes: Sequence[Path],
+        held: Iterable[tuple[int, Path]],
+        noise: tuple[float, float],
     ) -> tuple[list[Path], Path | None]:
         """The best path of each family of shapes, and the best of all, or None if no path is."""
+        others = dict(held)
         best: dict[tuple[int, bool], tuple[float, Path]] = {}
         for integrates in {shape.integrates for shape in shapes}:
             alike = [shape for shape in shapes if shape.integrates == integrates]

@@ -78,11 +78,15 @@ def best_predictors(problems: Problems, progress: Progress, known: Sequence[Fit]
     alone = []
     if data.options.knows_paths or (0 < nu * ny <= seeds.MOST_PATHS and not data.options.order):
         alone = [Problems(data.of_output(j), problems.most_samples) for j in range(ny)]
-    lags = on_all_cores(lambda each: seeds.small_models(each.data), alone)
+    lags = on_all_cores(lambda each: seeds.small_models(each.data), alone, data.samples.is_long)
 
     def each_alone(small: Sequence[Fit] = ()) -> list[Part]:
         own = [[fit] for fit in known] if len(known) == ny else [[]] * ny
-        return on_all_cores(lambda j: _best(alone[j], lags[j], progress, own[j], small[j : j + 1]), range(ny))
+        return on_all_cores(
+            lambda j: _best(alone[j], lags[j], progress, own[j], small[j : j + 1]),
+            range(ny),
+            data.samples.is_long,
+        )
 
     if data.options.knows_paths:
         return each_alone()

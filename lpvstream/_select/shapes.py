@@ -58,7 +58,9 @@ class ShapedFit(Fit):
         if not all(np.ptp(p[:, i]) > 0 for i in self.moving):
             return self
         problem = replace(self.problem, samples=replace(samples, signals=signals, rows=rows))
-        return replace(super().moved(mask, step, normal, state_share), problem=problem, functions=(*functions,))
+        return replace(
+            super().moved(mask, step, normal, state_share), problem=problem, functions=(*functions,)
+        )
 
     def limit_slopes(self, free: np.ndarray) -> np.ndarray:
         numbers = sum(len(self.functions[i].shape) for i in self.moving)
@@ -69,7 +71,9 @@ class ShapedFit(Fit):
         if samples.signals.self_scheduled and not problem.measured:
             along = trajectory(self.system, samples, False, self.run.initial)
         with np.errstate(all="ignore"):
-            along = along._replace(further=np.concatenate([self._direct_terms(i, along) for i in self.moving]))
+            along = along._replace(
+                further=np.concatenate([self._direct_terms(i, along) for i in self.moving])
+            )
             whitener, weights = whitener_of(self.covariance), problem.scaled_weights
             gram, own, _ = forward_sums(self.system, free, along, samples.bounds, whitener, weights)
         return problem.normal(self.run._replace(trajectory=along), free, gram, own)
@@ -81,7 +85,9 @@ class ShapedFit(Fit):
 
         def read(text: str) -> np.ndarray:
             """A free run has read its own outputs."""
-            return parse(text).evaluate(leaves.__getitem__) if i in signals.self_scheduled else self.read(text)
+            return (
+                parse(text).evaluate(leaves.__getitem__) if i in signals.self_scheduled else self.read(text)
+            )
 
         shapes = function.shape + _DIFFERENCE * np.eye(len(function.shape))
         changes = [replace(function, shape=shape).values(read) for shape in shapes] - function.values(read)
