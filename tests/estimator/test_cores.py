@@ -56,7 +56,7 @@ def test_helpers_have_the_callers_error_state(cores):
 def test_the_number_of_cores_changes_no_digit(refine, monkeypatch):
     run, models = experiment("twin", 400, 20, np.random.default_rng(0)), []
     monkeypatch.setattr("lpvstream._core.sums._PART_WORK", 1)
-    monkeypatch.setattr("lpvstream._core.problem._LONG", 0)
+    monkeypatch.setattr("lpvstream._core.samples._LONG", 0)
     for count in (1, 3):
         monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", count)
         models.append(identify(run.u, np.tanh(run.y / run.y.std()), run.p, refine=refine).to_dict())

@@ -59,7 +59,7 @@ def drawn(seed, most_scheduling=2, length=260):
 @pytest.fixture
 def always_rough(monkeypatch):
     monkeypatch.setattr("lpvstream._core.sums._ROUGH_WORK", 0)
-    monkeypatch.setattr("lpvstream._core.problem._LONG", 0)
+    monkeypatch.setattr("lpvstream._core.samples._LONG", 0)
 
 
 def sums_in_parts(*arguments):
