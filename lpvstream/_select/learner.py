@@ -14,7 +14,7 @@ from lpvstream._analysis.stress import RISK
 from lpvstream._core.cores import on_all_cores
 from lpvstream._refine.optimise import HOPE, refine
 from lpvstream._refine.starts import reduced, running, start_on
-from lpvstream._select import doubts, moves, score, search
+from lpvstream._select import moves, score, search
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.functions import UNIT_PRICE, Dictionary, Function
 from lpvstream._select.learned import FUNCTION_PRICE, Learned
@@ -71,7 +71,7 @@ class Learner:
             tries = [simple := self._with_one_of(best, self._dictionary.simple(), rival)]
             # A unit can take up the next few functions badly, so a great gain yields only to another.
             margin = _GREAT_GAIN * _gains_greatly(simple, best)
-            can_pay = not simple.fit.white and simple.fit.above_noise > margin + UNIT_PRICE * FUNCTION_PRICE
+            can_pay = simple.fit.above_noise > margin + UNIT_PRICE * FUNCTION_PRICE
             if can_pay and (simple.risk > best.risk or not margin):
                 tries.append(self._with_one_of(best, self._dictionary.units(best.functions), simple, margin))
             # A unit of past inputs can stand in for a missing lag, so each gets its states first.
@@ -164,4 +164,4 @@ def _gains_greatly(new: Learned, old: Learned) -> bool:
 def _is_complete(learned: Learned, most_functions: int) -> bool:
     if len(learned.functions) == most_functions or moves.is_too_large(fit := learned.fit):
         return True
-    return fit.white and not (fit.structure.disturbances or doubts.is_nonlinear(fit))
+    return fit.white and fit.above_noise < FUNCTION_PRICE

@@ -24,13 +24,14 @@ def with_functions(
 ) -> list[tuple[Part, Origin]]:
     """`plain`, or a model of all outputs with learned functions if it does better on the held-out samples."""
     rivals, is_nonlinear = [part for part, _ in plain], any(origin.nonlinear for _, origin in plain)
-    if not is_nonlinear and all(fit.white and not fit.structure.disturbances for _, fit in rivals):
-        return _without_idle_signals(plain)
     data = whole.data
     predictor = predictors[0].fit if len(predictors) == 1 else search.best_shared(whole, progress)
     learner = Learner(data, predictor, progress)
     # A free run would have its functions take up a disturbance, which the next record does not repeat.
-    is_disturbed = predictor.structure.disturbances and all(fit.problem.measured for _, fit in rivals)
+    is_explained = not is_nonlinear and all(fit.white for _, fit in rivals)
+    is_disturbed = all(fit.problem.measured for _, fit in rivals) and (
+        is_explained or predictor.structure.disturbances
+    )
     if data.options.refine == "prediction" or predictor.needs_feedback or not data.samples.signals.inputs:
         best = learner.on_prediction_error(learner.grown(learner.first(predictor)))
     else:
@@ -46,7 +47,7 @@ def with_functions(
     shows = learned.fit.free_run_error < 0.9 * max(fit.free_run_error for _, fit in rivals)
     is_better = _held_out_loss([learned], by_prediction) < _held_out_loss(rivals, by_prediction)
     if not is_better or (is_disturbed and by_prediction and not shows):
-        return plain
+        return _without_idle_signals(plain)
     notes = [note for _, each in plain for note in each.data.warnings]
     cleaned = replace(learned.problems.data, warnings=list(dict.fromkeys(notes)))
     return [(learned, replace(plain[0][1], data=cleaned, nonlinear=True, is_learned=True))]
