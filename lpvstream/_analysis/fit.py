@@ -236,15 +236,17 @@ class Fit:
     def linearise(self, free: np.ndarray, rough: bool = False) -> Normal | None:
         if self.cost == np.inf:
             return None
-        normal = self._unlimited(free, rough)
+        normal = self.problem.linearise(self.differentiable_run, self.covariance, free, rough)
         if normal is None or not self.at_limit:
             return normal
         excess, slopes, count = self._slowness[0], self.limit_slopes(free), self.problem.count
         information = normal.information + count * slopes.T @ slopes
         return replace(normal, information=information, gradient=normal.gradient - count * excess @ slopes)
 
-    def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
-        return self.problem.linearise(self.run, self.covariance, free, rough)
+    @property
+    def differentiable_run(self) -> Run:
+        """With the direct terms of any parameters that are not in theta."""
+        return self.run
 
     def limit_slopes(self, free: np.ndarray) -> np.ndarray:
         """The derivatives by the parameters, (poles, P), of the excess of the poles that the limit holds."""

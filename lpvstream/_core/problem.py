@@ -104,6 +104,12 @@ class Problem:
         along = trajectory(system, self.samples, self.measured > 0, initial, coupled=False)
         return Run(system, initial, along, at_rest)
 
+    def coupled(self, run: Run) -> Run:
+        """With what the sensitivities of a free run that schedules itself need."""
+        if self.measured or not self.samples.signals.self_scheduled or run.trajectory.leaves is not None:
+            return run
+        return run._replace(trajectory=trajectory(run.system, self.samples, False, run.initial))
+
     def covariance(self, errors: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             covariance = np.empty((errors.shape[1], errors.shape[1]))
@@ -155,7 +161,7 @@ class Problem:
         self, run: Run, covariance: np.ndarray, free: np.ndarray, ends: np.ndarray
     ) -> list[np.ndarray]:
         """[J, e]' [J, e], whitened, (P + 1, P + 1), for blocks that end at `ends`. x_0 is held."""
-        P, starts = len(free), np.append(0, ends)
+        P, starts = len(free) + len(run.trajectory.further), np.append(0, ends)
 
         def summed(blocks: np.ndarray) -> list[np.ndarray]:
             weights, here = np.zeros(len(self.samples)), slice(starts[blocks[0]], ends[blocks[-1]])
@@ -177,10 +183,8 @@ class Problem:
         self, run: Run, covariance: np.ndarray, free: np.ndarray, edges: np.ndarray, rough: bool = False,
         weights: np.ndarray | None = None,
     ) -> Sums:  # fmt: skip
-        samples, whitener = self.samples, whitener_of(covariance)
-        system, initial, along, _ = run
-        if samples.signals.self_scheduled and not self.measured:
-            along = trajectory(system, samples, False, initial)
+        samples, whitener, (system, _, along, _) = self.samples, whitener_of(covariance), self.coupled(run)
+        is_plain = not (len(edges) or len(along.further))
         arguments = (
             system,
             free,
@@ -190,9 +194,9 @@ class Problem:
             self.scaled_weights if weights is None else weights,
         )
         with np.errstate(all="ignore"):
-            if not len(edges) and (sums := invariant_sums(*arguments)):
+            if is_plain and (sums := invariant_sums(*arguments)):
                 return sums
-            if not len(edges) and wide.is_cheaper(system, free, along):
+            if is_plain and wide.is_cheaper(system, free, along):
                 return wide.gramian_sums(*arguments)
             if rough and self.allows_single_precision and samples.is_long:
                 sums = forward_sums(*arguments, edges, rough=True)

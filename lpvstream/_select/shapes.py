@@ -11,9 +11,8 @@ import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples
-from lpvstream._core.problem import Normal, whitener_of
-from lpvstream._core.run import Trajectory, trajectory
-from lpvstream._core.sums import forward_sums
+from lpvstream._core.problem import Normal, Run
+from lpvstream._core.run import Trajectory
 from lpvstream._errors import LpvstreamError
 from lpvstream._select.functions import Function, Reader
 from lpvstream._signals.parser import parse
@@ -66,17 +65,12 @@ class ShapedFit(Fit):
         numbers = sum(len(self.functions[i].shape) for i in self.moving)
         return np.pad(super().limit_slopes(free), ((0, 0), (0, numbers)))
 
-    def _unlimited(self, free: np.ndarray, rough: bool) -> Normal | None:
-        problem, samples, along = self.problem, self.problem.samples, self.run.trajectory
-        if samples.signals.self_scheduled and not problem.measured:
-            along = trajectory(self.system, samples, False, self.run.initial)
+    @property
+    def differentiable_run(self) -> Run:
+        run = self.problem.coupled(self.run)
         with np.errstate(all="ignore"):
-            along = along._replace(
-                further=np.concatenate([self._direct_terms(i, along) for i in self.moving])
-            )
-            whitener, weights = whitener_of(self.covariance), problem.scaled_weights
-            gram, own, _ = forward_sums(self.system, free, along, samples.bounds, whitener, weights)
-        return problem.normal(self.run._replace(trajectory=along), free, gram, own)
+            further = np.concatenate([self._direct_terms(i, run.trajectory) for i in self.moving])
+        return run._replace(trajectory=run.trajectory._replace(further=further))
 
     def _direct_terms(self, i: int, along: Trajectory) -> np.ndarray:
         """Of the numbers inside one function, (numbers, samples, n + n_y)."""
