@@ -7,7 +7,7 @@ import numpy as np
 
 from lpvstream._analysis.fit import Fit
 from lpvstream._refine.optimise import refine
-from lpvstream._select import moves, score
+from lpvstream._select import moves, score, seeds
 from lpvstream._select.dataset import Dataset
 from lpvstream._select.functions import Function
 from lpvstream._select.problems import STEPS, Problems
@@ -76,11 +76,15 @@ class Learned:
     def refined(self, steps: int, to_beat: float = np.inf, first: int = 0) -> "Learned":
         """Together with the numbers inside its functions, from the `first` on."""
         moving = [i for i, function in enumerate(self.functions) if i >= first and len(function.shape)]
-        fit, hasty = self.fit, steps < STEPS
-        if not moving:
-            return replace(self, fit=refine(fit, steps, to_beat=to_beat, hasty=hasty))
-        if not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
+        fit = self.fit
+        if moving and not fit.system.theta[-1].any():  # the newest function's shape has no effect yet
             fit = refine(fit, 1, to_beat=-np.inf)
-        start = ShapedFit.of(fit, self.functions, moving, self.data.centred)
-        end = refine(start, steps, to_beat=to_beat, hasty=hasty)
-        return self.start(self.data, end.functions, end) if end.cost < to_beat else self
+        start = ShapedFit.of(fit, self.functions, moving, self.data.centred) if moving else fit
+        if not (end := refine(start, steps, to_beat=to_beat, hasty=steps < STEPS)).cost < to_beat:
+            return self
+        end = seeds.off_the_brink(end)
+        return (
+            self.start(self.data, end.functions, end)
+            if isinstance(end, ShapedFit)
+            else replace(self, fit=end)
+        )

@@ -15,7 +15,6 @@ from lpvstream._select.learner import Learner
 from lpvstream._select.problems import MOST_SEARCHED, STEPS, Problems
 from lpvstream._select.search import Part, Progress
 
-_LEFT = 0.2  # what a sound free run may leave of the gap in V from the linear one to the predictor
 _BADLY_OFF = 0.15  # of an output's variance: such a free run is no guide to the functions
 
 
@@ -62,13 +61,14 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None, is
     if not (simulator or predicted.has_learned or is_nonlinear):
         return predicted
     fit, converted = predicted.fit, learner.on_simulation_error(predicted)
-    most = predictor.cost + score.FAR_APART + _LEFT * max(first.fit.free_run.cost - predictor.cost, 0)
 
     def is_sound(free_run: Learned) -> bool:
         """Whether the nonlinearity is all that looked like a disturbance or like feedback."""
+        is_as_good = free_run.score - free_run.price < predictor.cost + score.FAR_APART
+        runs_far_better = free_run.score < fit.free_run.cost - np.log(2) * fit.system.n_outputs
         return (
             free_run.fit.free_run_error < fit.free_run_error
-            and free_run.score - free_run.price < most
+            and (is_as_good or runs_far_better)
             and not _is_biased(first.data, free_run.fit, fit)
         )
 
