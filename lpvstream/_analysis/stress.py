@@ -25,6 +25,8 @@ _RUNS_AWAY = 1.02  # growth per sample
 _WILD = 2.0  # times an output's range and its sharpest bend, made stronger too
 _RELEASES = 12  # from each end of an output's range
 _END = 0.05  # of that range
+_NEAR, _FAR = 0.03, 0.3  # the shares of the samples that count as at that end, and as far from it
+_SHORTEST_RELEASE = 20  # samples
 
 
 def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: bool) -> float:
@@ -35,9 +37,7 @@ def fragility(plant: System, samples: Samples, states: np.ndarray, predicts: boo
     if samples.signals.reads_own_channels and frozen_radius(plant, samples.visited_points) > _RUNS_AWAY:
         return RISK * _MUST_HOLD
     # A spare state can take up a misfit by a pole that moves steeply with the scheduling.
-    points = samples.dwelling_points
-    nearby = points + (_STRENGTHS[0] - 1) * (points - points.mean(axis=0))
-    return RISK * (not predicts and frozen_radius(plant, nearby) > _RUNS_AWAY)
+    return RISK * (not predicts and frozen_radius(plant, _widened(samples.dwelling_points)) > _RUNS_AWAY)
 
 
 def _first_part(samples: Samples) -> Samples:
@@ -45,16 +45,30 @@ def _first_part(samples: Samples) -> Samples:
 
 
 def _failed_runs(plant: System, samples: Samples, states: np.ndarray) -> int:
-    y, usual = samples.y.T.copy(), states.mean(axis=0)
-    if any(_fails_on_release(plant, samples, states, j, sign) for j, sign in product(range(len(y)), (1, -1))):
+    y, ends = samples.y, product(range(plant.n_outputs), (1, -1))
+    if any(_fails_on_release(plant, samples, states, j, sign) for j, sign in ends):
         return _MUST_HOLD
-    extremes = {1: states[y[0].argmax()], -1: states[y[0].argmin()]}
+    # Feedthrough makes a model's own run bend sharply at each step, which is no chatter.
+    usual_bend = max(_sharpest_bend(y), _sharpest_bend(run(plant, samples, 0, states[samples.bounds[:-1]])))
+    middle, extremes = (y.min(axis=0) + y.max(axis=0)) / 2, {1: y[:, 0].argmax(), -1: y[:, 0].argmin()}
     for k, strength in enumerate(_STRENGTHS):
         for step in (-1, 1)[: 1 + (not k)]:
-            start = usual + strength * (extremes[step] - usual)
-            if _is_wild(run(plant, stronger(samples, strength, step), 0, start[None]).T.copy(), y, strength):
+            start = _widened(states, strength)[[extremes[step]]]
+            outputs, wild = run(plant, stronger(samples, strength, step), 0, start), _WILD * strength
+            is_near = np.all(np.abs(outputs - middle) < wild * np.ptp(y, axis=0))
+            if not (is_near and _sharpest_bend(outputs) <= wild * usual_bend):
                 return len(_STRENGTHS) - k if k else _MUST_HOLD
     return len(_STRENGTHS) * (_echo(plant, samples, states) > 1 / _STRENGTHS[0])
+
+
+def _widened(rows: np.ndarray, strength: float = _STRENGTHS[0]) -> np.ndarray:
+    """With their swings about the mean times `strength`."""
+    return rows + (strength - 1) * (rows - rows.mean(axis=0))
+
+
+def _sharpest_bend(outputs: np.ndarray) -> float:
+    """Once the start has died away. A loop chatters while it is unstable."""
+    return float(np.abs(np.diff(outputs[len(outputs) // 20 :], 2, axis=0)).max(initial=0))
 
 
 def _fails_on_release(plant: System, samples: Samples, states: np.ndarray, output: int, sign: int) -> bool:
@@ -63,19 +77,19 @@ def _fails_on_release(plant: System, samples: Samples, states: np.ndarray, outpu
     Either is another equilibrium, which the record was lucky to miss. Each run begins a little beyond a
     sample at that end, and goes on with the inputs that led to another: in half of the runs, to a far one.
     """
-    y, reach, usual = sign * samples.y[:, output], samples.signals.max_delay, states.mean(axis=0)
-    span = int(min(max(correlation_time(y[:, None]), 20), len(y) / 4))
+    y, reach = sign * samples.y[:, output], samples.signals.max_delay
+    span = int(min(max(correlation_time(y[:, None]), _SHORTEST_RELEASE), len(y) / 4))
     ranks = np.argsort(y[span:]) + span
     steps = np.linspace(0, len(ranks) - 1, _RELEASES)
-    near = np.tile(ranks[::-1][(0.03 * steps).astype(int)], 2)
-    others = ranks[np.append(0.3 * steps, steps).astype(int)]
+    near = np.tile(ranks[::-1][(_NEAR * steps).astype(int)], 2)
+    others = ranks[np.append(_FAR * steps, steps).astype(int)]
     times = np.hstack([near[:, None] + np.arange(reach), others[:, None] + np.arange(-span, 1)])
     bounds = np.arange(0, times.size + 1, times.shape[1])
     released = Samples(
         samples.signals, samples.rows.take(times.ravel(), 0, mode="clip"), bounds, samples.scaling
     )
-    ends = run(plant, released, 0, usual + _STRENGTHS[0] * (states[near] - usual))[bounds[1:] - 1, output]
-    is_called_back = y[others] < np.quantile(y, 0.3).clip(max=y.mean() - _END * np.ptp(y))
+    ends = run(plant, released, 0, _widened(states)[near])[bounds[1:] - 1, output]
+    is_called_back = y[others] <= np.quantile(y, _FAR).clip(max=y.mean() - _END * np.ptp(y))
     limits = y.max() + np.ptp(y) * np.where(is_called_back, -_END, _WILD)
     return not np.all((sign * ends <= limits) & (sign * ends >= y.min() - _WILD * np.ptp(y)))
 
@@ -89,21 +103,12 @@ def _echo(plant: System, samples: Samples, states: np.ndarray) -> float:
     return float(np.vecdot(along.coupling[:, plant.order :], signs).max())
 
 
-def _is_wild(outputs: np.ndarray, y: np.ndarray, strength: float) -> bool:
-    """Whether a run goes far further than the record, or chatters, as a loop does while it is unstable."""
-    low, high = y.min(axis=1, keepdims=True), y.max(axis=1, keepdims=True)
-    if not np.all(np.abs(outputs - (low + high) / 2) < _WILD * strength * (high - low)):
-        return True
-    bend, recorded = (np.abs(np.diff(z, 2)).max(initial=0) for z in (outputs[:, y.shape[1] // 20 :], y))
-    return bool(bend > _WILD * strength * recorded)
-
-
 def stronger(samples: Samples, strength: float = _STRENGTHS[0], step: int = 1) -> Samples:
     """As one segment, with the inputs' swings times `strength`. A step of -1 reverses time."""
     samples = _first_part(samples)
     signals, scaling = samples.signals, samples.scaling
     other = Samples(signals, samples.rows[::step].copy(), np.array([0, len(samples)]), scaling)
-    other.u[:] += (strength - 1) * (other.u - other.u.mean(axis=0))
+    other.u[:] = _widened(other.u, strength)
 
     def column(reference: Reference) -> np.ndarray:
         i = signals.inputs.index(reference.channel)
