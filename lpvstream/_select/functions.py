@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -16,6 +17,8 @@ Reader = Callable[[str], np.ndarray]  # gives an expression's values on some sam
 
 UNIT_PRICE = 3.0  # in functions
 
+_NUMBER_PRICE = 0.2  # of one inside a function
+_NO_KNEES = (-1e6, 1e6)  # standard deviations
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 36  # that a tanh unit reads
 _SAMPLES_PER_LAG = 80  # each lag costs a sample of every segment
 _FADES = 3.6  # time constants from the first lag to the last, as a filter's weights do
@@ -35,6 +38,11 @@ class _Signal:
     values: np.ndarray
     kind: str = "measured"  # or "input", "output"
     is_tight: bool = False
+
+    @property
+    def price(self) -> float:
+        """Of a plain function of it."""
+        return 1.5 if self.kind == "output" else 1.0
 
     @property
     def held(self) -> str:
@@ -104,6 +112,14 @@ class Function:
             return False
 
     @property
+    def one_sided(self) -> list["Function"]:
+        """A limit without one knee or the other. Refinement leaves a needless one at the record's extreme."""
+        shapes = (
+            [np.where(kept, self.shape, _NO_KNEES) for kept in np.eye(2)] if self.form is _limited else []
+        )
+        return [replace(self, shape=shape, price=self.price - _NUMBER_PRICE) for shape in shapes]
+
+    @property
     def tight(self) -> "Function":
         """Held at the very ends of the range, for poles that go on moving beyond it soon turn unstable.
 
@@ -168,7 +184,7 @@ class Dictionary:
     def simple(self) -> Iterator[Function]:
         """Of one signal each. Engineers can read them, and they extrapolate."""
         for s in self._single:
-            low, high, price = s.values.min(), s.values.max(), 1 + (s.kind == "output") / 2
+            low, high, price = s.values.min(), s.values.max(), s.price
             near_zero = abs(s.values.mean()) < 3 * s.values.std()
             texts = ["{bare}", "{x}**2" if near_zero else f"({{x}} {-s.at(0):+.6g})**2"]
             texts += ["abs({x})", "sign({free})", "{x}**3"] * bool(low < 0 < high)
@@ -184,11 +200,13 @@ class Dictionary:
                 *((_limited, zero + np.array([-zone, zone])) for zone in _ZONES if low <= 0 < high),
                 *((_step, [knee, 0.5]) for knee in (knees[0], 0.0, knees[-1])),
             ]
-            yield from (Function(form, s, np.array(shape), price + len(shape) / 5) for form, shape in shapes)
+            yield from (
+                Function(form, s, np.array(shape), price + len(shape) * _NUMBER_PRICE)
+                for form, shape in shapes
+            )
         # Dry friction, where the output is a position.
-        yield from (
-            Function(_step, s, np.array([0, steepness]), 1.9) for s in self._rates for steepness in (1, 2)
-        )
+        for s, steepness in product(self._rates, (1, 2)):
+            yield Function(_step, s, np.array([0, steepness]), s.price + 2 * _NUMBER_PRICE)
 
     def units(self, known: Sequence[Function]) -> Iterator[Function]:
         """tanh(w z + b), for random w and b. A curve takes several with one w, so the known w come again."""

@@ -102,9 +102,11 @@ class Learner:
         """On all samples but the held-out ones, without the functions and terms that it does not need."""
         learned = learned.polished(STEPS)
         for i in reversed(range(len(learned.functions))):
-            rest = learned.with_functions(*learned.functions[:i], *learned.functions[i + 1 :])
-            smaller = refine(rest.fit, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
-            learned = min(replace(rest, fit=smaller), learned, key=lambda each: each.score)
+            before, function, after = learned.functions[:i], learned.functions[i], learned.functions[i + 1 :]
+            for less in [*([each] for each in function.one_sided), []]:
+                rest = learned.with_functions(*before, *less, *after)
+                smaller = refine(rest.fit, STEPS, to_beat=learned.fit.cost + 4 * FUNCTION_PRICE)
+                learned = min(replace(rest, fit=smaller), learned, key=lambda each: each.score)
         data = self._data.lifted([self._rounded(function).text for function in learned.functions])
         problems = Problems(data, MOST_SEARCHED, warm=True, blind=True)
         start = moves.rescheduled(learned.fit, problems.like(learned.fit.problem), data, extend=False)
