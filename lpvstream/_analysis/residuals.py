@@ -51,7 +51,8 @@ def sensor_noise(errors: np.ndarray, y: np.ndarray, age: np.ndarray) -> np.ndarr
     """For each output, about the least variance that it has, from a free run's errors. It may be negative.
 
     White noise counts six times in x_t - 2 x_(t-k) + x_(t-2k), and a misfit is no rougher than the response
-    itself. Hum, or a differenced sensor's noise, counts more at k = 1, but not at every k. age: as in `Samples`.
+    itself. Hum, or a differenced sensor's noise, counts more at k = 1, but not at every k.
+    age: as in `Samples`.
     """
 
     def roughness(x: np.ndarray, k: int) -> np.ndarray:

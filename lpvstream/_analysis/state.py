@@ -14,6 +14,7 @@ units of P, and r is g - H m along their eigenvectors.
 import numpy as np
 
 from lpvstream._core import Samples, System
+from lpvstream._core.problem import whitener_of
 from lpvstream._core.run import run
 
 _WIDTHS = 10.0 ** np.arange(-4, 13, 2)  # lambda
@@ -33,7 +34,7 @@ def starting_states(
             both[~samples.trusted] = 0
         sizes = np.sqrt(noise.diagonal() + 1e-20 * np.mean(samples.y**2, axis=0) + 1e-200)
         correlation = noise / sizes / sizes[:, None] + 1e-6 * np.eye(len(sizes))
-        both = np.linalg.inv(np.linalg.cholesky(correlation)) @ (both / sizes[:, None])
+        both = whitener_of(correlation) @ (both / sizes[:, None])
         grams = np.add.reduceat(both.transpose(0, 2, 1) @ both, starts)
         grams[~np.isfinite(grams).all(axis=(1, 2))] = 0
         if spread is None:  # as good as flat

@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from lpvstream._core import rest, wide
 from lpvstream._core.cores import on_all_cores
@@ -152,8 +151,8 @@ class Problem:
         return self.normal(run, free, gram, own), self.normal(run, free, without, own)
 
     def normal(self, run: Run, free: np.ndarray, gram: np.ndarray, own: np.ndarray) -> Normal | None:
-        if run.at_rest is not None:
-            system, initial, along, at_rest = run
+        system, initial, along, at_rest = run
+        if at_rest is not None:
             gram, own = rest.tied(system, self.samples, initial, at_rest, free, along.further, gram, own)
         return normal_equations(gram, own)
 
@@ -243,7 +242,7 @@ def _weighted_square(errors: np.ndarray, weights: np.ndarray, square: np.ndarray
 
 def whitener_of(covariance: np.ndarray) -> np.ndarray:
     """The lower triangular W with W covariance W' = I."""
-    return np.ascontiguousarray(linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0])
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
 def cost_of(covariance: np.ndarray) -> float:

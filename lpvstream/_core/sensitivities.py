@@ -96,9 +96,8 @@ class Sensitivities:
 
         M_t = roots[t] whitener dyhat_t, with e_t in `error_column`. whitener: (n_y, n_y), lower triangular.
         """
-        self._slot = propagate(
-            *self.recursion, self._slot, *run, start, stop, whitener, roots, error_column, self._rows, gram
-        )
+        state = (*self.recursion, self._slot, *run)
+        self._slot = propagate(*state, start, stop, whitener, roots, error_column, self._rows, gram)
 
     def new_gram(self) -> np.ndarray:
         return aligned(self.width, self._pitch)
@@ -108,9 +107,8 @@ class Sensitivities:
         ny = run.errors.shape[1]
         whitener = np.eye(ny) if whitener is None else whitener
         out = aligned((stop - start) * ny, self.width, zeros=False, dtype=self._dtype)
-        self._slot = propagate(
-            *self.recursion, self._slot, *run, start, stop, whitener, np.ones(stop), -1, out, _NO_GRAM
-        )
+        state = (*self.recursion, self._slot, *run)
+        self._slot = propagate(*state, start, stop, whitener, np.ones(stop), -1, out, _NO_GRAM)
         return out.reshape(stop - start, ny, self.width)
 
     @functools.cached_property

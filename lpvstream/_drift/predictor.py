@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvstream._core import Samples, System
 from lpvstream._core.kalman import kalman_gain
+from lpvstream._core.problem import whitener_of
 from lpvstream._core.run import run
 from lpvstream._drift.profile import NOISE_FLOOR
 from lpvstream._errors import DataError
@@ -84,6 +85,6 @@ def _settling(system: System, samples: Samples, covariance: np.ndarray) -> int:
     length = len(samples) // _RESTARTS
     restarted = replace(samples, bounds=np.append(length * np.arange(_RESTARTS), len(samples)))
     errors = (run(system, restarted) - run(system, samples))[length : _RESTARTS * length]
-    white = errors @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    white = errors @ whitener_of(covariance).T
     unsettled = np.sqrt(np.mean(white.reshape(_RESTARTS - 1, length, -1) ** 2, axis=(0, 2))) > _SETTLED
     return 1 + int(np.flatnonzero(unsettled).max(initial=0))

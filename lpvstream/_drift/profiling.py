@@ -9,6 +9,7 @@ from scipy.special import chdtri
 
 from lpvstream._core import Samples, Scaling
 from lpvstream._core.information import equilibrated
+from lpvstream._core.problem import whitener_of
 from lpvstream._drift.evidence import RUNS, BlockSummer, BlockSums, Sums, added, on_runs
 from lpvstream._drift.faults import noise_parameters, through_scheduling, watched_parameters
 from lpvstream._drift.predictor import prepare
@@ -220,7 +221,7 @@ def _with_habits(model: Model, profile: Profile, rows: np.ndarray) -> Profile:
 
 def _with_input_predictor(profile: Profile, rows: np.ndarray) -> Profile:
     u = profile.scaling.apply(rows)[:, : len(profile.input_covariance)]
-    white, coefficients = np.linalg.inv(np.linalg.cholesky(profile.input_covariance)) @ u.T, []
+    white, coefficients = whitener_of(profile.input_covariance) @ u.T, []
     for series in white:
         past = sliding_window_view(series, LAGS + 1)[:, ::-1]
         gram = (past := past[np.isfinite(past).all(axis=1)]).T @ past

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvstream._core.jit import kernel, short_loops
+from lpvstream._core.problem import whitener_of
 from lpvstream._core.scaling import standardise
 from lpvstream._core.sensitivities import STRIP
 from lpvstream._drift.estimates import Estimates, spans, update
@@ -54,7 +55,7 @@ class Scanner:
         dead_time = max(model._delays, default=0)
         self._habits = UsualReadings(
             spread=np.sqrt(profile.input_covariance.diagonal()),
-            whitening=np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(profile.input_covariance))),
+            whitening=whitener_of(profile.input_covariance),
             predictor=profile.input_predictor,
             envelope=np.full(FEATURES, np.inf),
             pulses=profile.pulses,

@@ -12,7 +12,7 @@ from lpvstream._core.problem import Normal
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e4
 _HIDES_ROUNDING = 1e-5  # a damping far above the errors of a pass in single precision
 _SETTLED_DEVIANCE = 0.2  # in N V: far less than the parameters' own uncertainty
-_SETTLED_COST = 2e-4
+_SETTLED_COST, _ROUGH_COST = 2e-4, 1e-3
 _MANY_PARAMETERS = 150
 _FIRST_STEPS = 4  # before its pace says where a refinement will end
 _PACE_LASTS = 10  # steps, at best
@@ -38,7 +38,7 @@ def refine(
     Gives up early where, at its present pace, the cost will not get below `to_beat`.
     With `tracking` the start is near the optimum, so the first short step is the last.
     first: the normal equations at the start, where they are known.
-    hasty: also give up where a step promises far too little to get below `to_beat`.
+    hasty: for a first comparison. It settles sooner, and gives up where a step promises far too little.
     """
     mask, kept = fit.structure.mask(fit.system) if only is None else only, [fit]
     # Scheduling by its own inputs or outputs can make a model fragile unseen, so some of the way is kept.
@@ -57,7 +57,11 @@ def _descent(
     free, count = np.argwhere(mask), fit.problem.count
     # With hundreds of parameters the last steps are dear, and fit only noise.
     deviance = max(_SETTLED_DEVIANCE, (len(free) / _MANY_PARAMETERS) ** 2)
-    enough, damping, stalls = max(deviance / count, 1e-3 if hasty else _SETTLED_COST), _FIRST_DAMPING, 0
+    enough, damping, stalls = (
+        max(deviance / count, _ROUGH_COST if hasty else _SETTLED_COST),
+        _FIRST_DAMPING,
+        0,
+    )
     start, curved = fit, False
     for steps_left in range(most_steps - 1, -1, -1):
         if (
@@ -91,7 +95,7 @@ def _descent(
         ):
             break
         stalls = stalls + 1 if gained < enough else 0
-        patience = 1 if tracking else 2 if hasty else _MOST_STALLS
+        patience = 1 if tracking else _MOST_STALLS - hasty
         if exact or stalls == patience:
             break
         relief = 0.3 if curved else 0.1

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lpvstream._core.problem import whitener_of
 from lpvstream._signals import Signals
 from lpvstream._tracking.block import Activity, Block
 
@@ -45,7 +46,7 @@ def least_needed(
     regional_share = (
         (in_region * regional / (_with_newer(regional) + 1e-9)).sum(axis=2).max(axis=1, initial=0)
     )
-    whitener = np.linalg.inv(np.linalg.cholesky(_with_newer(information) + 1e-3 * np.eye(len(usual))))
+    whitener = whitener_of(_with_newer(information) + 1e-3 * np.eye(len(usual)))
     directional_share = np.linalg.eigvalsh(whitener @ information @ whitener.transpose(0, 2, 1))[:, -1]
     share = np.maximum(regional_share, directional_share)
 

@@ -198,3 +198,44 @@ def test_dry_friction_is_found_from_a_position():
     assert any("y1[-1] - y1[-2]" in text for text in model.scheduling)
     with warnings.catch_warnings(action="ignore"):
         assert np.std((model.simulate(u[:, None])[:, 0] - x)[200:]) < 0.01 * x.std()
+
+
+def error_of(model, u, y, predicts=False):
+    with warnings.catch_warnings(action="ignore"):
+        estimate = model.predict(u, y) if predicts else model.simulate(u, None, y[:50], 50)
+    return np.std((estimate[:, 0] - y)[200:]) / y.std()
+
+
+def test_a_rate_limit_is_found_although_a_linear_predictor_leaves_white_errors():
+    def valve(seed):
+        u, travel = held_levels(np.random.default_rng(seed), 3000, 35), np.zeros(3000)
+        for t in range(1, len(u)):
+            travel[t] = travel[t - 1] + np.clip(u[t] - travel[t - 1], -0.08, 0.08)
+        return u, signal.lfilter([0, 0.15], [1, -0.85], travel)
+
+    u, y = valve(0)
+    model = lpvstream.identify(u, y + 0.02 * y.std() * np.random.default_rng(9).normal(size=3000), learn=True)
+    assert error_of(model, *valve(1)) < 0.04
+
+
+@pytest.mark.parametrize("seed", [1002, 1005])
+def test_a_speed_without_its_sign_is_both_simulated_and_predicted_from_a_short_record(seed):
+    def drive(rng):
+        u = np.repeat(rng.choice([-1.5, 2.5], 100) * rng.uniform(0, 1, 100), 5)
+        speed = signal.lfilter([0, 0.03, 0.1, 0.03], np.poly([0.85, 0.6 + 0.6j, 0.6 - 0.6j]).real, u)
+        return u, signal.lfilter([0.7], [1, -0.3], abs(speed))
+
+    (u, y), new = drive(rng := np.random.default_rng(seed)), drive(rng)
+    model = lpvstream.identify(u, y + 0.03 * y.std() * rng.normal(size=500), learn=True)
+    assert error_of(model, *new) < 0.4
+    assert error_of(model, *new, predicts=True) < 0.4
+
+
+def test_a_sensor_that_saturates_at_one_end_gets_no_limit_at_the_other():
+    def sensed(u):
+        return np.minimum(signal.lfilter([0, 0, 0.016], np.convolve([1, -0.96], [1, -0.8]), u), 0.6)
+
+    rng = np.random.default_rng(5)
+    u, new = held_levels(rng, 3000, 80).clip(-0.7), held_levels(rng, 3000, 80).clip(-0.82)
+    model = lpvstream.identify(u, sensed(u) + 0.02 * rng.normal(size=3000), learn=True)
+    assert error_of(model, new, sensed(new)) < 0.025

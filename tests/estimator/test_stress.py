@@ -57,3 +57,14 @@ def test_a_model_that_only_its_inputs_kept_from_running_away_is_fragile(slope, r
     samples = Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, y])))
     assert not samples.p.any()
     assert (fragility(plant, samples, y, False) > 1) == runs_away
+
+
+def test_the_jumps_of_feedthrough_are_no_chatter():
+    signals = Signals(["u"], ["y"], ["tanh(y[-1])"])
+    u, plant = np.repeat(np.random.default_rng(0).uniform(-1, 1, 40), 50), System(np.zeros((2, 2, 4)), 1)
+    plant["A"][0], plant["B"][0], plant["C"][0] = 0.95, 0.05, 1
+    y = run(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, 0 * u]))), 0)
+    plant["D"][0] = -0.2  # as a model of too low an order may have it
+    assert (
+        fragility(plant, Samples.from_rows(signals, np.nan_to_num(signals.rows(np.c_[u, y]))), y, False) == 0
+    )
