@@ -15,10 +15,8 @@ def gain_from_inputs(fit: Fit, extra: np.ndarray, direct: int = 0) -> tuple[floa
     All drive the plant's states, and the first `direct` of them reach the outputs at once too.
     """
     samples, system, m = fit.problem.samples, fit.system, extra.shape[1]
-    (nu, ny, n_p), rows = (
-        samples.signals.sizes,
-        np.hstack([samples.u, extra - extra.mean(axis=0), samples.y, samples.p]),
-    )
+    (nu, ny, n_p), as_run = samples.signals.sizes, samples.signals.split(fit.run.trajectory.rows)[2]
+    rows = np.hstack([samples.u, extra - extra.mean(axis=0), samples.y, as_run])
     wider = replace(
         samples, signals=Signals.numbered(nu + m, ny, n_p), rows=rows, scaling=Scaling.identity(rows.shape[1])
     )

@@ -92,7 +92,8 @@ def _completed(part: Part, origin: Origin, fresh: int) -> tuple[Candidate, Origi
     (problems, fit), everything = part, part.problems.on(len(part.problems.data.samples))
     split = Split(everything.like(fit.problem).samples, fresh)
     candidate = Candidate.refined(split, fit, gain_structure(origin.data), STEPS)
-    last = candidate.predictor
+    # A predictor that is scheduled by noisy outputs leaves more than a free run that is right.
+    last = candidate.final if candidate.final.white else candidate.predictor
     nonlinear = (
         doubts.is_nonlinear(last)
         if origin.is_learned

@@ -65,9 +65,7 @@ class Learned:
     def unit_price(self) -> float:
         """Where only noise is left, a function can gain by chance alone."""
         by_chance = 2 * score.STATE / self.fit.problem.count
-        return (
-            min(by_chance, FUNCTION_PRICE) if self.fit.problem.measured and self.fit.white else FUNCTION_PRICE
-        )
+        return min(by_chance, FUNCTION_PRICE) if self.fit.white else FUNCTION_PRICE
 
     def polished(self, steps: int) -> "Learned":
         """Refined, unless that only moves a function to where the record hardly fixes it."""

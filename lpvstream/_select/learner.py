@@ -55,13 +55,16 @@ class Learner:
         """With more functions for as long as one earns its price, and the states that suit them."""
         most, rival, settled = len(best.functions) + _MOST_FUNCTIONS, best, set[Learned]()
 
+        def is_full(new: Learned) -> bool:
+            return len(new.functions) == most or moves.is_too_large(new.fit)
+
         def suited(new: Learned) -> Learned:
             """With the start, the shapes and the states that suit its newest function."""
             if new is not best:
                 # The misfit that the function has removed may have hidden how the record starts.
                 new = self._climbed(new, [moves.other_start]).polished(STEPS // 2)
             # While functions gain greatly, states would only take up what the next one explains.
-            if new not in settled and (_is_complete(new, most) or not _gains_greatly(new, best)):
+            if new not in settled and (is_full(new) or not _gains_greatly(new, best)):
                 climbed = self._climbed(new, moves.BESIDE_FUNCTIONS)
                 settled.add(new := climbed if climbed.fit is new.fit else climbed.polished(STEPS // 2))
             return new
@@ -78,7 +81,7 @@ class Learner:
             new = min(map(suited, dict.fromkeys(tries)), key=lambda each: each.score)
             if not new.score < best.score - best.unit_price / 10:
                 return best
-            if _is_complete(new, most):
+            if is_full(new):
                 return new
             # A function of earlier samples can stand in for a lag, so the next must beat one more state.
             lags = islice(moves.more_states(new.problems, new.fit), int(_gains_greatly(new, best)))
@@ -161,9 +164,3 @@ class Learner:
 
 def _gains_greatly(new: Learned, old: Learned) -> bool:
     return new.score < old.score - _GREAT_GAIN
-
-
-def _is_complete(learned: Learned, most_functions: int) -> bool:
-    if len(learned.functions) == most_functions or moves.is_too_large(fit := learned.fit):
-        return True
-    return fit.white and fit.above_noise < FUNCTION_PRICE

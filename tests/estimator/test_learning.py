@@ -239,3 +239,14 @@ def test_a_sensor_that_saturates_at_one_end_gets_no_limit_at_the_other():
     u, new = held_levels(rng, 3000, 80).clip(-0.7), held_levels(rng, 3000, 80).clip(-0.82)
     model = lpvstream.identify(u, sensed(u) + 0.02 * rng.normal(size=3000), learn=True)
     assert error_of(model, new, sensed(new)) < 0.025
+
+
+@pytest.mark.parametrize("options", [{"learn": True}, {"scheduling": ["1/y1[-1]"]}])
+def test_a_free_run_that_leaves_only_noise_is_not_called_nonlinear(options):
+    """The predictor reads the noisy level, and so leaves more."""
+    u, level = 0.9 + 0.3 * held_levels(np.random.default_rng(0), 3000, 120), np.full(3000, 0.8)
+    for t in range(1, len(u)):
+        level[t] = level[t - 1] + (u[t - 1] - level[t - 1]) / (40 * level[t - 1])
+    model = lpvstream.identify(u, level + 0.004 * np.random.default_rng(9).normal(size=3000), **options)
+    assert error_of(model, u, level) < 0.01
+    assert not any("nonlinear" in text for text in model.quality["warnings"])
