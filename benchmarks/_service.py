@@ -12,7 +12,8 @@ import numpy as np
 import orjson
 import paho.mqtt.client as paho
 
-from lpvstream_services.simulated import PLANTS, excitation, experiment, respond
+from benchmarks._studied import PLANTS, excitation, experiment
+from lpvstream_services.simulated import respond
 from lpvstream_services.store import database
 from tests.support.broker import Mosquitto, free_port, wait_until
 from tests.support.service import Site

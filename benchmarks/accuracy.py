@@ -8,12 +8,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lpvstream
+from benchmarks._studied import PLANTS, experiment
 from lpvstream._core import Samples, Structure
 from lpvstream._core.problem import Problem
 from lpvstream._core.run import run
 from lpvstream._refine.optimise import refine
 from lpvstream._refine.starts import running
-from lpvstream_services.simulated import PLANTS, best_fit_rate, experiment
+from lpvstream_services.simulated import best_fit_rate
 
 SETTLING = 100
 # Mean BFR on seeds 0 to 4 of the TU Delft PBSID toolbox under Octave: told the order, best past window.

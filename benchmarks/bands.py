@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lpvstream
-from lpvstream_services.simulated import PLANTS, experiment
+from benchmarks._studied import PLANTS, experiment
 
 SAMPLES, SNR_DB = 4000, 15
 OMEGA = np.array([0.1, 0.5, 1.0, 2.0])

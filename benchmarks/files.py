@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks._studied import experiment
 from lpvstream._internal.records import on_grid
 from lpvstream_services.files.record import read_record
-from lpvstream_services.simulated import experiment
 
 PROGRAM = Path(sys.executable).with_name("lpvstream")
 CHANNELS = ("u1", "u2", "y1", "y2", "p1", "p2")

@@ -14,8 +14,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lpvstream
+from benchmarks._studied import experiment
 from benchmarks.measured import read
-from lpvstream_services.simulated import experiment, known_plant, respond
+from lpvstream_services.simulated import known_plant, respond
 
 _OUTPUT_UNITS = {"V": 1, "mV": 1e3, "µV": 1e6}  # their rounding sends the search different ways
 

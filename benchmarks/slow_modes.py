@@ -11,11 +11,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lpvstream
+from benchmarks._studied import PLANTS, excitation
 from benchmarks.study import SAME_PREDICTOR, SETTLING, systems
 from lpvstream._core import Samples
 from lpvstream._core.run import run
 from lpvstream._options import METHODS
-from lpvstream_services.simulated import PLANTS, best_fit_rate, excitation, known_plant, respond
+from lpvstream_services.simulated import best_fit_rate, known_plant, respond
 
 SLOW = PLANTS["fourth"]
 FAST = known_plant(SLOW.scheduling_range, A=SLOW.A / 2, B=SLOW.B, C=SLOW.C, K=SLOW.K)

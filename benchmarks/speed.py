@@ -17,8 +17,9 @@ from scipy.linalg.blas import dsyrk
 from threadpoolctl import threadpool_limits
 
 import lpvstream
+from benchmarks._studied import experiment
 from benchmarks.files import PROGRAM, fit_command, write_record
-from lpvstream_services.simulated import best_fit_rate, experiment, known_plant, respond
+from lpvstream_services.simulated import best_fit_rate, known_plant, respond
 
 BLOCK, WINDOW, REPEATS = 500, 10_000, 9
 

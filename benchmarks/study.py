@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.progress import track
 from threadpoolctl import threadpool_limits
 
+from benchmarks._studied import PLANTS, experiment
 from lpvstream._core import Samples
 from lpvstream._core.problem import Problem
 from lpvstream._core.run import run
@@ -23,7 +24,7 @@ from lpvstream._identify import prepare
 from lpvstream._options import METHODS, OPEN_LOOP_METHODS, Options
 from lpvstream._select.fitting import best_estimate
 from lpvstream._subspace.estimate import find_subspaces
-from lpvstream_services.simulated import PLANTS, best_fit_rate, experiment
+from lpvstream_services.simulated import best_fit_rate
 
 PLANT = PLANTS["twin"]
 CELLS = list(itertools.product((1000, 10_000), (inf, 25, 10, 0)))

@@ -11,10 +11,10 @@ from unittest import mock
 import numpy as np
 
 import lpvstream
+from benchmarks._studied import experiment
 from benchmarks.fits import eastman, square_plant
 from benchmarks.measured import read
 from lpvstream._select import search
-from lpvstream_services.simulated import experiment
 
 
 def without_single_precision():

@@ -5,7 +5,8 @@ import pytest
 from scipy.io import loadmat
 
 import lpvstream as library
-from lpvstream_services.simulated import PLANTS, best_fit_rate, excitation
+from benchmarks._studied import PLANTS, excitation
+from lpvstream_services.simulated import best_fit_rate
 from support.commands import twin_columns, write_csv
 
 SIGNALS = ["-u", "u1", "-u", "u2", "-y", "y1", "-y", "y2", "-p", "p1", "-p", "p2"]

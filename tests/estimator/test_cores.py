@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from benchmarks._studied import experiment
 from lpvstream import identify
 from lpvstream._core import cores as cores_module
 from lpvstream._core.cores import all_cores, on_all_cores
-from lpvstream_services.simulated import experiment
 
 PATIENCE = 60  # seconds
 

@@ -5,11 +5,11 @@ import pytest
 from scipy import signal
 
 import lpvstream
+from benchmarks._studied import PLANTS
 from lpvstream import DataError, LpvstreamError
 from lpvstream._core import Samples
 from lpvstream._labels import cleaned
 from lpvstream._signals import Signals
-from lpvstream_services.simulated import PLANTS
 from support.plants import fit_on_fresh_data, record
 
 

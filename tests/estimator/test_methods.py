@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import lpvstream
+from benchmarks._studied import PLANTS
 from lpvstream._identify import prepare
 from lpvstream._options import METHODS, OPEN_LOOP_METHODS, Options
 from lpvstream._subspace.estimate import find_subspaces
-from lpvstream_services.simulated import PLANTS, best_fit_rate
+from lpvstream_services.simulated import best_fit_rate
 from support.plants import difference, fit_on_fresh_data, record, response
 
 CLOSED_LOOP_METHODS = [method for method in METHODS if method not in OPEN_LOOP_METHODS]

@@ -9,13 +9,13 @@ from scipy import signal
 import lpvstream
 from benchmarks import _process as process
 from benchmarks._process import Path, Record, run
+from benchmarks._studied import experiment
 from lpvstream import DataError, LpvstreamError, StreamingIdentifier
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure, System
 from lpvstream._core.problem import Problem
 from lpvstream._select.feedback import inputs_react
 from lpvstream._signals import Signals
-from lpvstream_services.simulated import experiment
 from support import loops
 
 HEATER = [Path(slope=0.3)]

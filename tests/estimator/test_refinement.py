@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks._studied import PLANTS, experiment
 from lpvstream import Model
 from lpvstream._analysis.fit import Fit
 from lpvstream._core import Samples, Structure, System
@@ -14,7 +15,6 @@ from lpvstream._refine.optimise import damped_step, refine
 from lpvstream._refine.starts import grown, running, start_on
 from lpvstream._signals import Signals
 from lpvstream._signals.arrays import as_rows
-from lpvstream_services.simulated import PLANTS, experiment
 from support.naive_model import PARTS, naive_run, random_snapshot
 
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks._studied import PLANTS
 from lpvstream._core import Samples, Scaling
 from lpvstream._core.run import run
 from lpvstream._options import Options
@@ -19,7 +20,7 @@ from lpvstream._subspace.ridge import Prior, Ridge, Tuning
 from lpvstream._subspace.state import hankel_matrix
 from lpvstream._subspace.table import Table
 from lpvstream._subspace.words import Grammar, Layout
-from lpvstream_services.simulated import PLANTS, respond
+from lpvstream_services.simulated import respond
 
 quick = settings(max_examples=40, deadline=None, derandomize=True)
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import lpvstream
+from benchmarks._studied import PLANTS, experiment
 from lpvstream import DataError, LpvstreamError, StreamingIdentifier
 from lpvstream._core import Samples, Scaling
 from lpvstream._options import METHODS, Options
@@ -19,7 +20,7 @@ from lpvstream._subspace.design import Design
 from lpvstream._subspace.estimate import Subspace
 from lpvstream._subspace.predictor import predictor_with
 from lpvstream._tracking import Tracker, realize
-from lpvstream_services.simulated import PLANTS, best_fit_rate, experiment, respond
+from lpvstream_services.simulated import best_fit_rate, respond
 from support.plants import difference, fit_on_fresh_data, record, response
 
 TWIN = PLANTS["twin"]

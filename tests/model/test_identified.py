@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lpvstream
-from lpvstream_services.simulated import PLANTS, experiment
+from benchmarks._studied import PLANTS, experiment
 
 PAGE = (Path(__file__).parents[2] / "docs" / "model.md").read_text(encoding="utf-8")
 U, Y, P, *_ = experiment("twin", 2000, 20, np.random.default_rng(0))

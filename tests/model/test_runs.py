@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from benchmarks._studied import PLANTS, experiment
 from lpvstream import LpvstreamError, Model
-from lpvstream_services.simulated import PLANTS, experiment
 from support.naive_model import naive_run, random_record, random_snapshot
 
 pytestmark = pytest.mark.filterwarnings("error")

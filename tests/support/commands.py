@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from benchmarks._studied import experiment
 from lpvstream_services.cli import main
-from lpvstream_services.simulated import experiment
 
 TWIN = {"inputs": ["u1", "u2"], "outputs": ["y1", "y2"], "scheduling": ["p1", "p2"], "sample_time": 0.5}
 

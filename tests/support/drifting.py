@@ -6,11 +6,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import lfilter
 
+from benchmarks._studied import FEEDBACK_GAIN, PLANTS, excitation, experiment
 from lpvstream import Model
 from lpvstream._core import System
 from lpvstream._drift import Monitor, Settings, block_length
 from lpvstream._signals import Signals
-from lpvstream_services.simulated import FEEDBACK_GAIN, PLANTS, excitation, experiment, respond
+from lpvstream_services.simulated import respond
 
 
 class Run:

@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 
-from lpvstream_services.simulated import best_fit_rate, experiment
+from benchmarks._studied import experiment
+from lpvstream_services.simulated import best_fit_rate
 
 
 def record(name="twin", n=2000, snr_db=25, seed=0):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from benchmarks._studied import PLANTS, excitation, experiment
 from lpvstream import Model
 from lpvstream._analysis.fit import Fit
 from lpvstream._analysis.hull import Region
@@ -19,7 +20,7 @@ from lpvstream._select.next_model import as_it_is
 from lpvstream._signals import Signals
 from lpvstream._tracking import Tracker, advance, realize
 from lpvstream_services.realizations import jobs
-from lpvstream_services.simulated import PLANTS, excitation, experiment, known_plant, respond
+from lpvstream_services.simulated import known_plant, respond
 from support.plants import response
 
 WINDOW, EVERY = 4096, 1024
