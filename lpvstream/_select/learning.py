@@ -38,7 +38,7 @@ def with_functions(
         if simulator and (rivals[1:] or simulator.problem.measured):
             simulator = search.free_runner(whole, predictor, progress)
             simulator = None if _is_biased(data, simulator, predictor) else simulator
-        best = _on_either_error(learner, predictor, simulator, is_nonlinear)
+        best = _on_either_error(learner, predictor, simulator)
     if not best.has_learned:
         return _without_idle_signals(plain)
     learned, by_prediction = learner.finished(best), best.fit.problem.measured > 0
@@ -52,14 +52,12 @@ def with_functions(
     return [(learned, replace(plain[0][1], data=cleaned, nonlinear=True, is_learned=True))]
 
 
-def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None, is_nonlinear: bool) -> Learned:
+def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None) -> Learned:
     """simulator: None where a disturbance or feedback would mislead a free run."""
     if simulator and simulator.free_run_error <= _BADLY_OFF:
         return learner.grown(learner.first(simulator))
     first = learner.first(predictor)
     predicted = learner.on_prediction_error(learner.grown(first))
-    if not (simulator or predicted.has_learned or is_nonlinear):
-        return predicted
     fit, converted = predicted.fit, learner.on_simulation_error(predicted)
 
     def is_sound(free_run: Learned) -> bool:
