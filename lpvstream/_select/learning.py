@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpvstream._analysis.fit import Fit
+from lpvstream._analysis.stress import RISK
 from lpvstream._refine.optimise import refine
 from lpvstream._select import feedback, moves, score, search
 from lpvstream._select.candidate import Origin
@@ -63,7 +64,9 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None) ->
     def is_sound(free_run: Learned) -> bool:
         """Whether the nonlinearity is all that looked like a disturbance or like feedback."""
         is_as_good = free_run.score - free_run.price < predictor.cost + score.FAR_APART
-        runs_far_better = free_run.score < fit.free_run.cost - np.log(2) * fit.system.n_outputs
+        runs_far_better = (
+            free_run.score < score.free_run_score(fit, first.data.options) + predicted.price - 2 * RISK
+        )
         return (
             free_run.fit.free_run_error < fit.free_run_error
             and (is_as_good or runs_far_better)
