@@ -50,11 +50,12 @@ class ShapedFit(Fit):
             for i in self.moving:
                 own, left = np.split(left, [len(functions[i].shape)])
                 functions[i] = replace(functions[i], shape=functions[i].shape + own)
-                p[:, i] = (functions[i].values(self.read) - centre[i]) / scale[i]
+                with np.errstate(over="ignore"):
+                    p[:, i] = (functions[i].values(self.read) - centre[i]) / scale[i]
             signals = replace(samples.signals, scheduling=tuple(function.text for function in functions))
         except LpvstreamError:
             return self
-        if not all(np.ptp(p[:, i]) > 0 for i in self.moving):
+        if not (np.isfinite(p).all() and all(p[:, i].max() > p[:, i].min() for i in self.moving)):
             return self
         problem = replace(self.problem, samples=replace(samples, signals=signals, rows=rows))
         return replace(

@@ -57,8 +57,9 @@ def test_no_function_takes_up_a_disturbance(trouble):
     assert record.identify(learn=True).scheduling == ("load",)
 
 
-def test_a_curve_is_found_beside_a_drift():
-    model = wander(run([Path(curve=1.5)], n=2000), np.random.default_rng(2), 0.3).identify(learn=True)
+@pytest.mark.parametrize("trouble", [wander, cycle])
+def test_a_curve_is_found_beside_a_disturbance(trouble):
+    model = trouble(run([Path(curve=1.5)], n=2000), np.random.default_rng(2), 0.3).identify(learn=True)
     assert run([Path(curve=1.5)], 1, noise=0).fit_of(model) > 90
 
 

@@ -97,8 +97,10 @@ def test_the_observer_of_an_integrator_forgets():
     assert model.quality["predictor_decay"] < 0.997
 
 
-def test_a_slight_curve_gets_no_function():
-    assert not run([Path(curve=0.025)], n=6000).identify(learn=True, order=1).scheduling
+def test_a_slight_curve_gets_one_function_that_holds_on_a_new_record():
+    model = run([Path(curve=0.025)], n=6000).identify(learn=True, order=1)
+    assert len(model.scheduling) == 1
+    assert run([Path(curve=0.025)], 1, noise=0).fit_of(model) > 99.6  # a straight line gives 99.2
 
 
 def test_a_short_test_of_a_slow_plant_leaves_its_gain_open():
