@@ -62,16 +62,17 @@ def _on_either_error(learner: Learner, predictor: Fit, simulator: Fit | None) ->
     fit, converted = predicted.fit, learner.on_simulation_error(predicted)
 
     most = predictor.cost + score.FAR_APART
-    # Beside a disturbance only that proves a free run right: enough functions can imitate one record's drift.
+    # Beside a disturbance a free run must match a predictor: enough functions can imitate one record's drift.
     own_run = -np.inf
     if not (predictor.structure.disturbances or fit.structure.disturbances):
         own_run = score.free_run_score(fit, first.data.options) + predicted.price
 
     def is_sound(free_run: Learned) -> bool:
         """Whether the nonlinearity is all that looked like a disturbance or like feedback."""
+        is_as_good = free_run.score - free_run.price < most or free_run.fit.cost < fit.cost - score.FAR_APART
         return (
             free_run.fit.free_run_error < fit.free_run_error
-            and (free_run.score - free_run.price < most or free_run.score < own_run - 2 * RISK)
+            and (is_as_good or free_run.score < own_run - 2 * RISK)
             and not _is_biased(first.data, free_run.fit, fit)
         )
 
