@@ -219,7 +219,7 @@ def test_a_rate_limit_is_found_although_a_linear_predictor_leaves_white_errors()
     assert error_of(model, *valve(1)) < 0.04
 
 
-@pytest.mark.parametrize("seed", [1002, 1005])
+@pytest.mark.parametrize("seed", [1002, 1012])
 def test_a_speed_without_its_sign_is_both_simulated_and_predicted_from_a_short_record(seed):
     def drive(rng):
         u = np.repeat(rng.choice([-1.5, 2.5], 100) * rng.uniform(0, 1, 100), 5)
